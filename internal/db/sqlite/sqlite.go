@@ -1,0 +1,97 @@
+// Package sqlite keeps orderd's data in one SQLite file: one connection that
+// writes, with shared commits, and a few that read.
+package sqlite
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"orderd/internal/db"
+)
+
+const (
+	readConns = 4
+	readWait  = 2 * time.Second // for a free read connection
+)
+
+// DB is a db.DB on a SQLite file.
+type DB struct {
+	path    string
+	file    os.FileInfo
+	now     func() time.Time
+	readers chan *conn
+	writer  *conn
+	queue   chan *job
+	workers sync.WaitGroup
+	commits atomic.Uint64
+	failed  atomic.Bool // a commit has failed since Health last saw one succeed
+
+	closing sync.RWMutex
+	closed  bool
+}
+
+// Query runs on a read connection, so it is answered while writes are blocked.
+func (d *DB) Query(query string, args ...any) db.Rows {
+	return func(more func() bool, dest ...any) error {
+		var c *conn
+		select {
+		case c = <-d.readers: // the usual case needs no timer
+		default:
+			select {
+			case c = <-d.readers:
+			case <-time.After(readWait):
+				return fmt.Errorf("%w: no turn to read within %s", db.ErrUnavailable, readWait)
+			}
+		}
+		defer func() { d.readers <- c }()
+		return c.Query(query, args...)(more, dest...)
+	}
+}
+
+// AwaitWriters has nothing to wait for: with one writer, ids commit in order.
+func (*DB) AwaitWriters(string) error { return nil }
+
+// Health takes the write lock. That writes nothing, so it cannot see a full
+// disk; after a failed commit it therefore tries a write larger than an order.
+func (d *DB) Health() error {
+	if file, err := os.Stat(d.path); err != nil || !os.SameFile(file, d.file) {
+		return fmt.Errorf("%w: %s was moved or deleted", db.ErrUnavailable, d.path)
+	}
+	failed := d.failed.Load()
+	err := d.Write(func(tx db.Tx) error {
+		if failed {
+			return tx.Exec(`REPLACE INTO health_probe VALUES (1, randomblob(131072))`)
+		}
+		return tx.Query(`SELECT count(*) FROM health_probe`).Scan(new(int64))
+	})
+	if err == nil && failed {
+		d.failed.Store(false)
+	}
+	return err
+}
+
+// Stats implements db.DB.
+func (d *DB) Stats() db.Stats { return db.Stats{Commits: d.commits.Load(), Waiting: len(d.queue)} }
+
+// Close commits what is queued. The last connection to a file then checkpoints
+// it and removes the WAL.
+func (d *DB) Close() error {
+	d.closing.Lock()
+	again := d.closed
+	d.closed = true
+	d.closing.Unlock()
+	if again {
+		return nil
+	}
+	close(d.queue)
+	d.workers.Wait()
+	var errs []error
+	for range readConns {
+		errs = append(errs, (<-d.readers).close())
+	}
+	return errors.Join(append(errs, d.writer.close())...)
+}

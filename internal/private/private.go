@@ -1,0 +1,59 @@
+// Package private writes files that only their owner can read, and that appear
+// whole or not at all.
+package private
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"runtime"
+)
+
+// Create has fill write an empty scratch file, syncs that, and names it path.
+// It never overwrites.
+func Create(path string, fill func(scratch string) error) error {
+	exists := fmt.Errorf("%s: %w; choose a new name", path, fs.ErrExist)
+	if _, err := os.Lstat(path); err == nil {
+		return exists
+	}
+	dir := filepath.Dir(path)
+	f, err := os.CreateTemp(dir, ".orderd-*.partial")
+	if err != nil {
+		return fmt.Errorf("cannot write in the folder %s: %w", dir, errors.Unwrap(err))
+	}
+	scratch := f.Name()
+	defer os.Remove(scratch)
+	if err := f.Close(); err != nil {
+		return err
+	}
+	if err := fill(scratch); err != nil {
+		return err
+	}
+	if err := sync(scratch, os.O_RDWR); err != nil {
+		return err
+	}
+	// Unlike a rename, a link fails if the name was taken meanwhile.
+	if err := os.Link(scratch, path); err != nil {
+		if _, err := os.Lstat(path); err == nil {
+			return exists
+		}
+		// FAT, as on memory sticks, has no links.
+		if err := os.Rename(scratch, path); err != nil {
+			return err
+		}
+	}
+	if runtime.GOOS == "windows" { // which cannot sync a folder
+		return nil
+	}
+	return sync(dir, os.O_RDONLY)
+}
+
+func sync(path string, flag int) error {
+	f, err := os.OpenFile(path, flag, 0)
+	if err != nil {
+		return err
+	}
+	return errors.Join(f.Sync(), f.Close())
+}
