@@ -1,0 +1,109 @@
+// Package fields reads the named values of a request, from its body or its
+// query, and reports every bad one at once.
+package fields
+
+import (
+	"errors"
+	"maps"
+	"strings"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
+	"orderd/internal/db"
+	"orderd/internal/money"
+)
+
+// Parser checks a value and returns its normal form.
+type Parser func(string) (string, error)
+
+// Body is a JSON object being read. A getter requires its field; for a bad one
+// it returns the zero value, and Err reports it.
+type Body struct {
+	unread map[string]jsontext.Value
+	sent   []byte
+	report
+}
+
+// NewBody takes one valid object in two spellings. Fields come from the
+// canonical one, so payloads with one fingerprint get one verdict.
+func NewBody(canonical, sent []byte) *Body {
+	b := &Body{sent: sent}
+	b.check("body", json.Unmarshal(canonical, &b.unread))
+	return b
+}
+
+// Has says whether an optional field is there.
+func (b *Body) Has(name string) bool {
+	_, ok := b.unread[name]
+	if !ok {
+		b.known = append(b.known, name)
+	}
+	return ok
+}
+
+// Text reads a string.
+func (b *Body) Text(name string, parse Parser) string {
+	return b.parse(name, b.take(name, `"`, "a string"), parse)
+}
+
+// Decimal reads a string, which may have spaces around it, or a number.
+func (b *Body) Decimal(name string, parse Parser) string {
+	value := b.take(name, `"0`, "a decimal string or a number")
+	return b.parse(name, value, func(text string) (string, error) {
+		if value.Kind() == '0' {
+			text = money.Plain(text)
+		}
+		return parse(strings.TrimSpace(text))
+	})
+}
+
+// Bool reads true or false.
+func (b *Body) Bool(name string) bool {
+	return b.take(name, "tf", "true or false").Kind() == 't'
+}
+
+// Object reads an optional object as it was sent, with its nulls, its order and
+// the spelling of its numbers.
+func (b *Body) Object(name string) db.JSON {
+	if !b.Has(name) || b.take(name, "{", "a JSON object") == nil {
+		return ""
+	}
+	var sent map[string]jsontext.Value
+	b.check(name, json.Unmarshal(b.sent, &sent))
+	value := sent[name]
+	b.check(name, value.Compact())
+	return db.JSON(value)
+}
+
+// Err reports the bad fields, and those that no getter asked for.
+func (b *Body) Err() error { return b.finish("field", maps.Keys(b.unread)) }
+
+// take returns the field if it is of one of the jsontext kinds, or else nil.
+func (b *Body) take(name, kinds, want string) jsontext.Value {
+	b.known = append(b.known, name)
+	value, ok := b.unread[name]
+	delete(b.unread, name)
+	switch {
+	case !ok:
+		b.check(name, errors.New("is required"))
+	case strings.IndexByte(kinds, byte(value.Kind())) < 0:
+		b.check(name, errors.New("must be "+want))
+	default:
+		return value
+	}
+	return nil
+}
+
+func (b *Body) parse(name string, value jsontext.Value, parse Parser) string {
+	if value == nil {
+		return ""
+	}
+	if value.Kind() == '"' {
+		value, _ = jsontext.AppendUnquote(nil, value) // valid: it was decoded
+	}
+	text, err := parse(string(value))
+	b.check(name, err)
+	return text
+}
+

@@ -1,0 +1,30 @@
+package fields
+
+import (
+	"cmp"
+	"fmt"
+	"iter"
+	"slices"
+	"strings"
+
+	"orderd/internal/problem"
+)
+
+// report collects what is wrong with a body or a query.
+type report struct {
+	known []string // the names asked for
+	bad   []problem.Field
+}
+
+func (r *report) check(name string, err error) {
+	if err != nil {
+		r.bad = append(r.bad, problem.Field{Field: name, Detail: err.Error()})
+	}
+}
+
+func (r *report) finish(what string, unknown iter.Seq[string]) error {
+	for _, name := range slices.Sorted(unknown) {
+		r.check(name, fmt.Errorf("is not a %s of this request, which takes %s", what, cmp.Or(strings.Join(r.known, ", "), "none")))
+	}
+	return problem.Invalid(r.bad...)
+}

@@ -1,0 +1,29 @@
+// Package page is the shape and the limits of every list.
+package page
+
+// The number of items that a caller may ask for.
+const (
+	DefaultLimit = 50
+	MaxLimit     = 500
+)
+
+// maxBytes ends a page early, so that large metadata cannot make one request
+// hold tens of megabytes.
+const maxBytes = 1 << 20
+
+// Page is a part of a list, and the cursor from which it goes on.
+type Page[T any] struct {
+	Data []T     `json:"data"`
+	Next *string `json:"next"`
+
+	bytes int
+}
+
+// Add appends an item of the given size.
+func (p *Page[T]) Add(item T, bytes int) {
+	p.Data = append(p.Data, item)
+	p.bytes += bytes
+}
+
+// Full says whether the page must end here.
+func (p *Page[T]) Full(limit int) bool { return len(p.Data) >= limit || p.bytes >= maxBytes }
