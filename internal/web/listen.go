@@ -1,0 +1,101 @@
+package web
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"strings"
+	"syscall"
+
+	"golang.org/x/net/netutil"
+
+	"orderd/internal/cli"
+)
+
+// maxConnections bounds memory. Further callers wait in the system's backlog.
+const maxConnections = 4096
+
+// Address is where and how to listen.
+type Address struct {
+	network, address string
+	tls              *tls.Config
+}
+
+// ParseAddress reads HOST:PORT or unix:PATH.
+func ParseAddress(addr string) (Address, error) {
+	if path, ok := strings.CutPrefix(addr, "unix:"); ok && path != "" {
+		return Address{network: "unix", address: path}, nil
+	}
+	_, port, err := net.SplitHostPort(addr)
+	if err == nil {
+		_, err = net.LookupPort("tcp", port)
+	}
+	if err != nil || port == "" {
+		return Address{}, fmt.Errorf("--addr %q: give HOST:PORT, such as 127.0.0.1:8080, or unix:PATH", addr)
+	}
+	return Address{network: "tcp", address: addr}, nil
+}
+
+// UseTLS makes the address serve HTTPS.
+func (a *Address) UseTLS(certFile, keyFile string) error {
+	cert, err := tls.LoadX509KeyPair(certFile, keyFile)
+	if err != nil {
+		return fmt.Errorf("%w; --tls-cert and --tls-key must name a certificate and its key, in PEM", err)
+	}
+	// HTTP/1.1 only, so that the limit on connections is one on requests too.
+	a.tls = &tls.Config{Certificates: []tls.Certificate{cert}, NextProtos: []string{"http/1.1"}, MinVersion: tls.VersionTLS12}
+	return nil
+}
+
+// Listen starts listening.
+func (a Address) Listen() (net.Listener, error) {
+	l, err := net.Listen(a.network, a.address)
+	if err != nil && a.network == "unix" && abandoned(a.address) && os.Remove(a.address) == nil {
+		l, err = net.Listen(a.network, a.address)
+	}
+	switch {
+	case errors.Is(err, syscall.EADDRINUSE):
+		return nil, fmt.Errorf("%w; stop or remove what is there, or choose another --addr", err)
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, fmt.Errorf("%w; create the folder, or choose another --addr", err)
+	case err != nil:
+		return nil, fmt.Errorf("%w; choose another --addr", err)
+	}
+	l = netutil.LimitListener(l, maxConnections)
+	if a.tls != nil {
+		l = tls.NewListener(l, a.tls)
+	}
+	return l, nil
+}
+
+// abandoned says whether path is a socket that a crashed process left.
+func abandoned(path string) bool {
+	if info, err := os.Lstat(path); err != nil || info.Mode().Type() != fs.ModeSocket {
+		return false
+	}
+	conn, err := net.Dial("unix", path)
+	if err == nil {
+		_ = conn.Close()
+	}
+	return errors.Is(err, syscall.ECONNREFUSED)
+}
+
+// Curl is the arguments with which curl reaches path on l from this machine.
+func (a Address) Curl(l net.Listener, path string) string {
+	scheme := "http://"
+	if a.tls != nil {
+		scheme = "https://"
+	}
+	tcp, ok := l.Addr().(*net.TCPAddr)
+	switch {
+	case !ok:
+		return "--unix-socket " + cli.Quote(a.address) + " " + scheme + "localhost" + path
+	case tcp.IP.IsUnspecified():
+		return fmt.Sprintf("%slocalhost:%d%s", scheme, tcp.Port, path)
+	default:
+		return cli.Quote(scheme + tcp.String() + path)
+	}
+}

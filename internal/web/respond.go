@@ -1,0 +1,76 @@
+package web
+
+import (
+	"io"
+	"net/http"
+	"strconv"
+
+	"github.com/go-json-experiment/json"
+	"github.com/go-json-experiment/json/jsontext"
+
+	"orderd/internal/problem"
+)
+
+// JSON is the content type of a result.
+const JSON = "application/json"
+
+// Outcome is what became of a call, in a word.
+type Outcome string
+
+// The outcomes.
+const (
+	Created  Outcome = "created"  // a keyed request was carried out
+	Replayed Outcome = "replayed" // or had been before
+	Mismatch Outcome = "mismatch" // its key is another request's
+	Refused  Outcome = "refused"  // any other 4xx
+	Failed   Outcome = "failed"   // 5xx
+	OK       Outcome = "ok"       // a request without a key succeeded
+)
+
+// Header is the response's header.
+func (c *Call) Header() http.Header { return c.w.Header() }
+
+// Send writes the response. It returns nil, since a caller that has gone is
+// not the server's error.
+func (c *Call) Send(status int, contentType, body string) error {
+	c.Status = status
+	c.Header().Set("Content-Type", contentType)
+	c.Header().Set("Content-Length", strconv.Itoa(len(body)))
+	c.w.WriteHeader(status)
+	_, _ = io.WriteString(c.w, body)
+	return nil
+}
+
+// Reply sends result as JSON, unless there is an error to return instead.
+func (c *Call) Reply(result any, err error) error {
+	if err != nil {
+		return err
+	}
+	body, err := json.Marshal(result)
+	if err != nil {
+		return err
+	}
+	return c.Send(http.StatusOK, JSON, string(body)+"\n")
+}
+
+// Fail sends p, and keeps cause for the log.
+func (c *Call) Fail(p *problem.Problem, cause error) {
+	c.Code, c.Cause = p.Code, cause
+	switch {
+	case p.Status >= 500:
+		c.Outcome = Failed
+	case p.Code == problem.PayloadMismatch || p.Code == problem.EndpointMismatch:
+		c.Outcome = Mismatch
+	default:
+		c.Outcome = Refused
+	}
+	switch p.Status {
+	case http.StatusUnauthorized:
+		c.Header().Set("WWW-Authenticate", `Bearer realm="orderd"`)
+	case http.StatusServiceUnavailable:
+		c.Header().Set("Retry-After", "1")
+	}
+	// A problem may quote a caller's bad bytes; with those allowed, nothing can fail.
+	body, _ := json.Marshal(p, jsontext.AllowInvalidUTF8(true))
+	_ = c.Send(p.Status, "application/problem+json", string(body)+"\n")
+}

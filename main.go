@@ -1,0 +1,242 @@
+// Orderd takes orders exactly once, however often they are sent. replay.go is
+// the place to start reading.
+package main
+
+import (
+	"context"
+	_ "embed"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"runtime"
+	"runtime/debug"
+	"strings"
+	"sync"
+	"syscall"
+	"text/tabwriter"
+	"time"
+
+	"github.com/rs/zerolog"
+	"github.com/spf13/pflag"
+
+	"orderd/internal/cli"
+	"orderd/internal/db"
+	"orderd/internal/db/sqlite"
+	"orderd/internal/events"
+	"orderd/internal/observe"
+	"orderd/internal/sweep"
+	"orderd/internal/tokens"
+	"orderd/internal/web"
+)
+
+//go:embed schema.sql
+var schema string
+
+// migrations takes an empty SQLite database through every format.
+func migrations() []string { return []string{schema} }
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	os.Exit(run(ctx, os.Args[1:], os.Getenv, os.Stdout, os.Stderr))
+}
+
+// app is one run of the program: its surroundings, then its flags.
+type app struct {
+	now            func() time.Time
+	stdout, stderr io.Writer
+
+	db, addr            string
+	ttl                 time.Duration
+	tlsCert, tlsKey     string
+	logLevel, logFormat string
+	operator            bool
+}
+
+func run(ctx context.Context, args []string, getenv func(string) string, stdout, stderr io.Writer) int {
+	a := &app{now: time.Now, stdout: stdout, stderr: stderr}
+	return cli.Main([]cli.Command{{
+		Name: "serve", Summary: "Run the server (the default command).",
+		Help:  "With a new SQLite database it also makes the client \"default\", and writes its token to\norderd.token beside the database.",
+		Flags: a.serveFlags, Run: func(string) error { return a.serve(ctx) },
+	}, {
+		Name: "token add", Arg: "NAME", Summary: "Print a new token, making the client or operator if it is new.",
+		Flags: func(f *pflag.FlagSet) {
+			a.dbFlag(f)
+			f.BoolVar(&a.operator, "operator", false, "make a token for /admin and /metrics rather than for orders")
+		},
+		Run: a.addToken,
+	}, {
+		Name: "token list", Summary: "List the tokens that work.",
+		Flags: a.dbFlag, Run: func(string) error { return a.withDB(nil, a.listTokens) },
+	}, {
+		Name: "token revoke", Arg: "ID", Summary: "Stop a token from working, within a second.",
+		Flags: a.dbFlag, Run: a.revokeToken,
+	}, {
+		Name: "backup", Arg: "DEST", Summary: "Copy the SQLite database to a new file, even while it is served.",
+		Flags: a.dbFlag, Run: func(dest string) error { return a.backup(ctx, dest) },
+	}, {
+		Name: "version", Summary: "Print the version.", Run: a.version,
+	}}, args, getenv, stdout, stderr)
+}
+
+func (a *app) dbFlag(f *pflag.FlagSet) {
+	f.StringVar(&a.db, "db", "orderd.db", "the SQLite `file`, or a postgres:// URL")
+}
+
+func (a *app) serveFlags(f *pflag.FlagSet) {
+	f.StringVar(&a.addr, "addr", "127.0.0.1:8080", "listen on this `address`: HOST:PORT or unix:PATH")
+	a.dbFlag(f)
+	f.DurationVar(&a.ttl, "ttl", 24*time.Hour, "how long a key is remembered, such as 90m or 72h")
+	f.StringVar(&a.tlsCert, "tls-cert", "", "serve HTTPS with the certificate chain in this PEM `file`")
+	f.StringVar(&a.tlsKey, "tls-key", "", "the certificate's private key, in a PEM `file`")
+	f.StringVar(&a.logLevel, "log-level", "info", "the least `level` logged: debug, info, warn or error")
+	f.StringVar(&a.logFormat, "log-format", "auto", "the log's `format`: json, text, or auto for text on a terminal")
+}
+
+func (a *app) serve(ctx context.Context) error {
+	log, logErr := observe.NewLog(a.stderr, a.logLevel, a.logFormat)
+	addr, addrErr := web.ParseAddress(a.addr)
+	switch {
+	case logErr != nil || addrErr != nil:
+		return cli.Usage(errors.Join(logErr, addrErr))
+	case a.ttl < time.Millisecond:
+		return cli.Usage(fmt.Errorf("--ttl %s: give at least 1ms, such as 24h", a.ttl))
+	case (a.tlsCert == "") != (a.tlsKey == ""):
+		return cli.Usage(errors.New("give both --tls-cert and --tls-key, or neither"))
+	case a.tlsCert != "":
+		if err := addr.UseTLS(a.tlsCert, a.tlsKey); err != nil {
+			return err
+		}
+	}
+	var tokenFile string
+	firstStart := func(tx db.Tx) error {
+		tokenFile = filepath.Join(filepath.Dir(a.db), "orderd.token")
+		return tokens.AddDefault(tx, tokenFile)
+	}
+	return a.withDB(firstStart, func(d db.DB) error {
+		l, err := addr.Listen()
+		if err != nil {
+			return err
+		}
+		if tokenFile != "" {
+			fmt.Fprintf(a.stdout, welcome, tokenFile, addr.Curl(l, "/orders"), cli.Quote(tokenFile))
+		}
+		log.Info().Stringer("addr", l.Addr()).Stringer("ttl", a.ttl).Msg("listening")
+		defer log.Info().Msg("stopped")
+		return a.newServer(d, log).run(ctx, l, log)
+	})
+}
+
+const welcome = `Created the database and the client "default", whose token is in %s.
+Place an order, then send it again:
+
+  curl -i %s -H "Authorization: Bearer $(cat %s)" -H 'Idempotency-Key: retry-abc' -d '{"instrument":"US0378331005","side":"buy","amount":"100.00","currency":"EUR"}'
+
+`
+
+func (a *app) newServer(d db.DB, log zerolog.Logger) *server {
+	return &server{
+		db:       d,
+		replays:  replays{d, a.ttl},
+		guard:    tokens.NewGuard(d, a.now),
+		feed:     events.NewFeed(d),
+		observer: observe.New(log),
+	}
+}
+
+// run serves and sweeps until ctx ends.
+func (s *server) run(ctx context.Context, l net.Listener, log zerolog.Logger) error {
+	var sweeper sync.WaitGroup
+	defer sweeper.Wait()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	sweeper.Go(func() {
+		sweep.Run(ctx, func(limit int) int64 { return s.observer.Swept(s.replays.sweep(limit)) })
+	})
+	return web.Serve(ctx, l, s.handler(), web.DefaultTimeouts(), observe.Warnings(log))
+}
+
+// withDB lends use the database. Only with a seed may that be a new one.
+func (a *app) withDB(seed func(db.Tx) error, use func(db.DB) error) error {
+	d, err := a.open(seed)
+	if err != nil {
+		return err
+	}
+	return errors.Join(use(d), d.Close())
+}
+
+func (a *app) open(seed func(db.Tx) error) (db.DB, error) {
+	return a.openSQLite(seed)
+}
+
+func (a *app) openSQLite(seed func(db.Tx) error) (*sqlite.DB, error) {
+	if a.db == "" || a.db == ":memory:" || strings.Contains(a.db, "://") || strings.Contains(a.db, "password=") {
+		return nil, cli.Usage(errors.New("--db: give the name of a file; serve and token also take a postgres:// URL"))
+	}
+	return sqlite.Open(a.db, sqlite.Options{Migrations: migrations(), Now: a.now, Seed: seed})
+}
+
+func (a *app) addToken(name string) error {
+	if err := tokens.CheckName(name); err != nil {
+		return cli.Usage(err)
+	}
+	role := tokens.Client
+	if a.operator {
+		role = tokens.Operator
+	}
+	// Said aloud, since it may come of a mistyped --db.
+	announce := func(db.Tx) error { fmt.Fprintf(a.stderr, "orderd: creating a new database, %s\n", a.db); return nil }
+	return a.withDB(announce, func(d db.DB) error {
+		var token string
+		err := d.Write(func(tx db.Tx) (err error) {
+			token, err = tokens.Add(tx, name, role)
+			return err
+		})
+		if err == nil {
+			_, err = fmt.Fprintln(a.stdout, token)
+		}
+		return err
+	})
+}
+
+func (a *app) listTokens(d db.DB) error {
+	all, err := tokens.List(d)
+	if err != nil {
+		return err
+	}
+	table := tabwriter.NewWriter(a.stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "ID\tNAME\tROLE\tCREATED")
+	for _, t := range all {
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", t.ID, t.Name, t.Role, t.CreatedAt.RFC3339())
+	}
+	return table.Flush()
+}
+
+func (a *app) revokeToken(id string) error {
+	return a.withDB(nil, func(d db.DB) error {
+		return d.Write(func(tx db.Tx) error { return tokens.Revoke(tx, id) })
+	})
+}
+
+func (a *app) backup(ctx context.Context, dest string) error {
+	d, err := a.openSQLite(nil)
+	if err != nil {
+		return err
+	}
+	return errors.Join(d.Backup(ctx, dest), d.Close())
+}
+
+func (a *app) version(string) error {
+	version := "(unknown)"
+	if info, ok := debug.ReadBuildInfo(); ok {
+		version = info.Main.Version
+	}
+	_, err := fmt.Fprintf(a.stdout, "orderd %s, database format %d, %s %s/%s\n",
+		version, len(migrations()), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+	return err
+}

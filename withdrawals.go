@@ -1,0 +1,58 @@
+package main
+
+import (
+	"net/http"
+
+	"orderd/internal/db"
+	"orderd/internal/fields"
+	"orderd/internal/money"
+	"orderd/internal/record"
+	"orderd/internal/state"
+)
+
+type withdrawal struct {
+	record.Head
+	Amount   string  `json:"amount"`
+	Currency string  `json:"currency"`
+	Metadata db.JSON `json:"metadata,omitzero"`
+}
+
+func withdrawals() record.Kind {
+	return record.Kind{
+		Name:    "withdrawal",
+		Table:   "withdrawals",
+		Columns: "amount, currency, metadata",
+		New: func() (record.Object, []any) {
+			w := new(withdrawal)
+			return w, []any{&w.Amount, &w.Currency, &w.Metadata}
+		},
+		Lifecycle: record.Lifecycle{
+			{From: "new", To: "accepted"},
+			{From: "new", To: "rejected"},
+			{From: "accepted", To: "completed"},
+			{From: "accepted", To: "rejected"},
+		},
+	}
+}
+
+func requestWithdrawal(tx db.Tx, req request) (response, error) {
+	w := &withdrawal{Currency: req.body.Text("currency", fields.Upper(money.ParseCurrency))}
+	w.Amount = req.body.Decimal("amount", money.Currency(w.Currency).Amount)
+	w.Metadata = req.body.Object("metadata")
+	if err := req.body.Err(); err != nil {
+		return response{}, err
+	}
+	if err := state.RequireOpen(tx, state.Account(req.client.Name)); err != nil {
+		return response{}, err
+	}
+	w.Head = record.NewHead(tx, req.client.ID)
+	err := tx.Exec(`
+		INSERT INTO withdrawals (id, client_id, status, created_at, updated_at, amount, currency, metadata)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`,
+		w.ID, w.ClientID, w.Status, w.CreatedAt, w.UpdatedAt, w.Amount, w.Currency, w.Metadata)
+	if err != nil {
+		return response{}, err
+	}
+	body, err := record.Publish(tx, "withdrawal.created", w)
+	return response{http.StatusCreated, "/withdrawals/" + w.ID, body}, err
+}
