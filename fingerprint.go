@@ -88,6 +88,7 @@ func appendValue(out []byte, dec *jsontext.Decoder) ([]byte, error) {
 func appendObject(out []byte, dec *jsontext.Decoder) ([]byte, error) {
 	type member struct {
 		name  string
+		units []uint16 // RFC 8785 sorts by UTF-16, which differs from Go's byte order
 		value []byte
 	}
 	members := make([]member, 0, 8)
@@ -97,6 +98,7 @@ func appendObject(out []byte, dec *jsontext.Decoder) ([]byte, error) {
 			return nil, err
 		}
 		m := member{name: token.String()}
+		m.units = utf16.Encode([]rune(m.name))
 		if m.value, err = appendValue(nil, dec); err != nil {
 			return nil, err
 		}
@@ -104,10 +106,7 @@ func appendObject(out []byte, dec *jsontext.Decoder) ([]byte, error) {
 			members = append(members, m)
 		}
 	}
-	// RFC 8785 sorts by UTF-16 code units, which differs from Go's byte order.
-	slices.SortFunc(members, func(a, b member) int {
-		return slices.Compare(utf16.Encode([]rune(a.name)), utf16.Encode([]rune(b.name)))
-	})
+	slices.SortFunc(members, func(a, b member) int { return slices.Compare(a.units, b.units) })
 	out = append(out, '{')
 	for i, m := range members {
 		if i > 0 {

@@ -42,7 +42,12 @@ func migrations() []string { return []string{schema} }
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-	os.Exit(run(ctx, os.Args[1:], os.Getenv, os.Stdout, os.Stderr))
+	// With a heap this small the collector would run every few hundred requests.
+	// The ballast is never touched, so it takes no memory itself.
+	ballast := make([]byte, 12<<20)
+	status := run(ctx, os.Args[1:], os.Getenv, os.Stdout, os.Stderr)
+	runtime.KeepAlive(ballast)
+	os.Exit(status)
 }
 
 // app is one run of the program: its surroundings, then its flags.
@@ -99,7 +104,7 @@ func (a *app) serveFlags(f *pflag.FlagSet) {
 }
 
 func (a *app) serve(ctx context.Context) error {
-	log, logErr := observe.NewLog(a.stderr, a.logLevel, a.logFormat)
+	log, flushLog, logErr := observe.NewLog(a.stderr, a.logLevel, a.logFormat)
 	addr, addrErr := web.ParseAddress(a.addr)
 	switch {
 	case logErr != nil || addrErr != nil:
@@ -113,6 +118,7 @@ func (a *app) serve(ctx context.Context) error {
 			return err
 		}
 	}
+	defer flushLog()
 	var tokenFile string
 	firstStart := func(tx db.Tx) error {
 		tokenFile = filepath.Join(filepath.Dir(a.db), "orderd.token")
@@ -142,7 +148,7 @@ Place an order, then send it again:
 func (a *app) newServer(d db.DB, log zerolog.Logger) *server {
 	return &server{
 		db:       d,
-		replays:  replays{d, a.ttl},
+		replays:  &replays{db: d, ttl: a.ttl, now: a.now},
 		guard:    tokens.NewGuard(d, a.now),
 		feed:     events.NewFeed(d),
 		observer: observe.New(log),

@@ -7,6 +7,7 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/problem"
+	"orderd/internal/streak"
 )
 
 // attempt is one try at a keyed request.
@@ -35,9 +36,14 @@ type replay struct {
 
 // replays carries out keyed requests once within a window of ttl.
 type replays struct {
-	db  db.DB
-	ttl time.Duration
+	db      db.DB
+	ttl     time.Duration
+	now     func() time.Time // for newKeys only; expiry goes by the database's clock
+	newKeys streak.Streak
 }
+
+// action makes a request's changes in tx, and says what to answer.
+type action func(tx db.Tx) (response, error)
 
 // maxRounds is more than two because a winner can expire before it is read.
 const maxRounds = 5
@@ -45,7 +51,7 @@ const maxRounds = 5
 var errLostRace = errors.New("another request holds the key")
 
 // once answers an attempt: with the result that its key already holds, or else
-// by running write and storing the result in the same transaction.
+// by running do and storing the result in the same transaction.
 //
 //  1. The same request again gets the original response.
 //  2. Another payload on the key is refused.
@@ -54,7 +60,7 @@ var errLostRace = errors.New("another request holds the key")
 //  5. In a race one wins, and the others get 1, 2 or 3 against the winner.
 //  6. A refusal or failure stores nothing, and leaves the key unused.
 //  7. After its window a key is unused again.
-func (r replays) once(a attempt, write func(db.Tx) (response, error)) (_ replay, replayed bool, _ error) {
+func (r *replays) once(a attempt, do action) (_ replay, replayed bool, _ error) {
 	var refusal error
 	for range maxRounds {
 		// The look-up answers retries, even while writes are blocked. It cannot
@@ -69,20 +75,12 @@ func (r replays) once(a attempt, write func(db.Tx) (response, error)) (_ replay,
 			return replay{}, false, refusal // rule 6
 		}
 
-		var won replay
-		err = r.db.Write(func(tx db.Tx) error {
-			res, err := write(tx)
-			if err != nil {
-				return err
-			}
-			won = replay{a, res, tx.Now(), tx.Now().Add(r.ttl)}
-			return claim(tx, won)
-		})
+		won, err := r.try(a, do)
 		switch {
 		case err == nil:
 			return won, false, nil
 		case errors.Is(err, errLostRace):
-			// Rule 5. What write did is rolled back; go and read the winner.
+			// Rule 5. Our changes are rolled back; go and read the winner.
 		case problem.Is(err):
 			// Rule 5 too, if a winner caused the refusal: the second of two
 			// cancels finds the order cancelled. So look once more.
@@ -92,6 +90,19 @@ func (r replays) once(a attempt, write func(db.Tx) (response, error)) (_ replay,
 		}
 	}
 	return replay{}, false, problem.New(problem.Unavailable, "The key is changing hands too fast; send the request again")
+}
+
+// try commits the action and the key together, or neither.
+func (r *replays) try(a attempt, do action) (won replay, err error) {
+	err = r.db.Write(func(tx db.Tx) error {
+		res, err := do(tx)
+		if err != nil {
+			return err
+		}
+		won = replay{a, res, tx.Now(), tx.Now().Add(r.ttl)}
+		return claim(tx, won)
+	})
+	return won, err
 }
 
 // mismatch is nil if a repeats the request that holds the key.
@@ -111,7 +122,7 @@ func (held replay) mismatch(a attempt) error {
 
 // find returns what a client's key holds. An expired key holds nothing, whether
 // or not the sweep has come by.
-func (r replays) find(clientID int64, key string) (held replay, found bool, err error) {
+func (r *replays) find(clientID int64, key string) (held replay, found bool, err error) {
 	held.clientID, held.key = clientID, key
 	err = r.db.Query(`
 		SELECT method, path, request_hash, response_status, response_location, response_body, created_at, expires_at
@@ -144,8 +155,21 @@ func claim(tx db.Tx, r replay) error {
 	return err
 }
 
+// answer is once with a short cut, for speed alone. While new keys stream in,
+// the look-up nearly always finds nothing, so it tries without. That is safe
+// because claim decides; if the try fails in any way, once takes over.
+func (r *replays) answer(a attempt, do action) (held replay, replayed bool, err error) {
+	defer func() { r.newKeys.Note(r.now(), err == nil && !replayed) }()
+	if r.newKeys.On(r.now()) {
+		if won, err := r.try(a, do); err == nil {
+			return won, false, nil
+		}
+	}
+	return r.once(a, do)
+}
+
 // sweep deletes up to limit expired keys. It only frees space: no rule needs it.
-func (r replays) sweep(limit int) (swept int64, err error) {
+func (r *replays) sweep(limit int) (swept int64, err error) {
 	err = r.db.Write(func(tx db.Tx) (err error) {
 		tx.Lock("sweep")
 		// The second test of expires_at spares a key that is claimed meanwhile.

@@ -23,7 +23,7 @@ import (
 
 type server struct {
 	db       db.DB
-	replays  replays
+	replays  *replays
 	guard    *tokens.Guard
 	feed     *events.Feed
 	observer *observe.Observer
@@ -121,7 +121,7 @@ func (s *server) keyed(write func(db.Tx, request) (response, error)) handler {
 			return err
 		}
 		a := attempt{c.Caller.ID, key, c.Request.Method, c.Request.URL.Path, p.hash}
-		held, replayed, err := s.replays.once(a, func(tx db.Tx) (response, error) {
+		held, replayed, err := s.replays.answer(a, func(tx db.Tx) (response, error) {
 			return write(tx, request{c.Caller, c.Var("id"), fields.NewBody(p.canonical, p.sent)})
 		})
 		if err != nil {

@@ -11,11 +11,16 @@ func (t Time) Add(d time.Duration) Time { return t + Time(d.Milliseconds()) }
 
 // RFC3339 spells t in UTC, always with three decimals.
 func (t Time) RFC3339() string {
-	return time.UnixMilli(int64(t)).UTC().Format("2006-01-02T15:04:05.000Z07:00")
+	text, _ := t.AppendText(make([]byte, 0, 24))
+	return string(text)
 }
 
-// MarshalText gives JSON the RFC3339 form.
-func (t Time) MarshalText() ([]byte, error) { return []byte(t.RFC3339()), nil }
+// AppendText gives JSON that form too. It builds on the layout that Go formats fast.
+func (t Time) AppendText(b []byte) ([]byte, error) {
+	utc := time.UnixMilli(int64(t)).UTC()
+	b, ms := utc.AppendFormat(b, time.RFC3339), utc.Nanosecond()/1e6
+	return append(b[:len(b)-1], '.', byte('0'+ms/100), byte('0'+ms/10%10), byte('0'+ms%10), 'Z'), nil
+}
 
 // JSON is a JSON value kept as text, so that no database respells it.
 type JSON string

@@ -102,4 +102,3 @@ func (f *Feed) newest(ctx context.Context, after int64, wait time.Duration) (id 
 
 // Waiting counts the readers that wait for an event.
 func (f *Feed) Waiting() int { return len(f.waiting) }
-

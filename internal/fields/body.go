@@ -106,4 +106,3 @@ func (b *Body) parse(name string, value jsontext.Value, parse Parser) string {
 	b.check(name, err)
 	return text
 }
-

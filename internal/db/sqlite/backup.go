@@ -27,7 +27,7 @@ func (d *DB) Backup(ctx context.Context, dest string) error {
 		if err != nil {
 			return err
 		}
-		_, err = source.raw.ExecContext(ctx, `VACUUM INTO $1`, scratch)
+		_, err = source.change(ctx, `VACUUM INTO $1`, scratch)
 		if err = errors.Join(err, source.close()); err != nil {
 			return fmt.Errorf("write %s: %w", dest, err)
 		}

@@ -1,9 +1,10 @@
 package sqlite
 
 import (
+	"context"
 	"errors"
 	"fmt"
-	"sync/atomic"
+	"runtime"
 	"time"
 
 	lib "modernc.org/sqlite/lib"
@@ -15,15 +16,14 @@ const (
 	maxWaiting   = 1024            // writes in the queue; the next is refused at once
 	maxPerCommit = 256             // bounds how long the first in a commit waits for the last
 	lockWait     = 2 * time.Second // for another process to let go of the file
-	queueWait    = 5 * time.Second // for a turn, should the disk stall
+	stallWait    = 5 * time.Second // for a commit, before those behind it are sent away
 )
 
 // job is one call of Write.
 type job struct {
-	fn    func(db.Tx) error
-	taken atomic.Bool // by the writer to run it, or by the caller to withdraw it
-	err   error
-	done  chan struct{}
+	fn   func(db.Tx) error
+	err  error
+	done chan struct{}
 }
 
 // Write queues fn for the one goroutine that writes. All writes that are
@@ -33,16 +33,7 @@ func (d *DB) Write(fn func(db.Tx) error) error {
 	if err := d.enqueue(j); err != nil {
 		return err
 	}
-	timeout := time.NewTimer(queueWait)
-	defer timeout.Stop()
-	select {
-	case <-j.done:
-	case <-timeout.C:
-		if j.taken.CompareAndSwap(false, true) {
-			return fmt.Errorf("%w: no turn to write within %s", db.ErrUnavailable, queueWait)
-		}
-		<-j.done
-	}
+	<-j.done
 	return j.err
 }
 
@@ -62,7 +53,9 @@ func (d *DB) enqueue(j *job) error {
 
 func (d *DB) writeLoop() {
 	for first := range d.queue {
+		done := d.watch()
 		batch, err := d.commit(first)
+		done()
 		if err != nil {
 			// SQLite may have rolled back already; then this fails, harmlessly.
 			_ = d.writer.exec("ROLLBACK")
@@ -78,6 +71,26 @@ func (d *DB) writeLoop() {
 	}
 }
 
+// watch refuses the waiting jobs for as long as a commit is stuck on the disk.
+func (d *DB) watch() (done func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	stalled := time.AfterFunc(stallWait, func() {
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case j, open := <-d.queue:
+				if !open {
+					return
+				}
+				j.err = fmt.Errorf("%w: a commit has taken more than %s", db.ErrUnavailable, stallWait)
+				close(j.done)
+			}
+		}
+	})
+	return func() { stalled.Stop(); cancel() }
+}
+
 // commit runs first, and the jobs waiting behind it, in one transaction. It
 // returns the jobs it took, and the error that fails them all.
 func (d *DB) commit(first *job) (batch []*job, err error) {
@@ -86,9 +99,6 @@ func (d *DB) commit(first *job) (batch []*job, err error) {
 		limit = maxWaiting + 1 // all have been waiting for the same lock
 	}
 	for j := first; j != nil; j = d.next(len(batch) < limit) {
-		if !j.taken.CompareAndSwap(false, true) {
-			continue
-		}
 		batch = append(batch, j)
 		if err == nil {
 			err = d.runAlone(j)
@@ -105,10 +115,20 @@ func (d *DB) commit(first *job) (batch []*job, err error) {
 
 // next is the next waiting job, if there is one and room for it.
 func (d *DB) next(room bool) *job {
-	if !room || len(d.queue) == 0 {
+	if !room {
 		return nil
 	}
-	return <-d.queue
+	if d.oneCore && len(d.queue) == 0 {
+		// Let the requests that are ready catch up. They would otherwise never
+		// overlap, and each would pay for its own sync.
+		runtime.Gosched()
+	}
+	select {
+	case j := <-d.queue:
+		return j
+	default:
+		return nil
+	}
 }
 
 // runAlone runs j in a savepoint, so that its failure touches no other job.

@@ -2,12 +2,15 @@ package sqlite
 
 import (
 	"context"
-	"database/sql"
 	"database/sql/driver"
 	"errors"
 	"fmt"
+	"io"
 	"net/url"
 	"path/filepath"
+	"reflect"
+	"regexp"
+	"strconv"
 	"strings"
 	"time"
 
@@ -18,21 +21,25 @@ import (
 )
 
 // conn is one connection and its prepared statements, for one goroutine at a
-// time. Queries are constants, so the statements are few.
+// time. It speaks to the driver directly: database/sql would add a pool that
+// is not wanted, and a tenth to the cost of an order.
 type conn struct {
-	pool  *sql.DB
-	raw   *sql.Conn
-	stmts map[string]*sql.Stmt
+	raw   driver.Conn
+	stmts map[string]*stmt // queries are constants, so these are few
 }
 
-// connector opens connections that know now_ms().
-type connector struct {
-	driver *sqlite.Driver
-	dsn    string
+// stmt is a statement whose $N have become plain ?, which bind faster.
+type stmt struct {
+	driverStmt
+	argIndex []int // for each ?
+	bound    []driver.NamedValue
 }
 
-func (c connector) Connect(context.Context) (driver.Conn, error) { return c.driver.Open(c.dsn) }
-func (c connector) Driver() driver.Driver                        { return c.driver }
+type driverStmt interface {
+	driver.Stmt
+	driver.StmtExecContext
+	driver.StmtQueryContext
+}
 
 // connect opens the file at the absolute path in the given URI mode.
 func connect(path, mode string, now func() time.Time, pragmas ...string) (*conn, error) {
@@ -48,72 +55,118 @@ func connect(path, mode string, now func() time.Time, pragmas ...string) (*conn,
 		Path:     "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
 		RawQuery: url.Values{"mode": {mode}, "_pragma": pragmas, "_error_rc": {"1"}}.Encode(),
 	}
-	pool := sql.OpenDB(connector{d, dsn.String()})
-	raw, err := pool.Conn(context.Background())
-	if err != nil {
-		return nil, errors.Join(classify(err), pool.Close())
-	}
-	return &conn{pool: pool, raw: raw, stmts: map[string]*sql.Stmt{}}, nil
-}
-
-func (c *conn) prepare(query string) (*sql.Stmt, error) {
-	if stmt, ok := c.stmts[query]; ok {
-		return stmt, nil
-	}
-	stmt, err := c.raw.PrepareContext(context.Background(), query)
+	raw, err := d.Open(dsn.String())
 	if err != nil {
 		return nil, classify(err)
 	}
-	c.stmts[query] = stmt
-	return stmt, nil
+	return &conn{raw: raw, stmts: map[string]*stmt{}}, nil
 }
 
-func (c *conn) change(query string, args ...any) (int64, error) {
-	stmt, err := c.prepare(query)
+var parameter = regexp.MustCompile(`\$[1-9][0-9]*`)
+
+func (c *conn) prepare(query string) (*stmt, error) {
+	if s, ok := c.stmts[query]; ok {
+		return s, nil
+	}
+	s := new(stmt)
+	prepared, err := c.raw.Prepare(parameter.ReplaceAllStringFunc(query, func(p string) string {
+		n, _ := strconv.Atoi(p[1:])
+		s.argIndex = append(s.argIndex, n-1)
+		s.bound = append(s.bound, driver.NamedValue{Ordinal: len(s.bound) + 1})
+		return "?"
+	}))
+	if err != nil {
+		return nil, classify(err)
+	}
+	s.driverStmt = prepared.(driverStmt)
+	c.stmts[query] = s
+	return s, nil
+}
+
+// bind takes any kind of string or integer; the schema has nothing else.
+func (s *stmt) bind(args []any) []driver.NamedValue {
+	for i, n := range s.argIndex {
+		switch arg := args[n].(type) {
+		case string, int64:
+			s.bound[i].Value = arg
+		default:
+			if v := reflect.ValueOf(arg); v.CanInt() {
+				s.bound[i].Value = v.Int()
+			} else if v.Kind() == reflect.String {
+				s.bound[i].Value = v.String()
+			} else {
+				s.bound[i].Value = arg // for the driver to judge
+			}
+		}
+	}
+	return s.bound
+}
+
+func scan(value driver.Value, dest any) error {
+	to := reflect.ValueOf(dest).Elem()
+	if n, ok := value.(int64); ok && to.CanInt() {
+		to.SetInt(n)
+	} else if text, ok := value.(string); ok && to.Kind() == reflect.String {
+		to.SetString(text)
+	} else {
+		return fmt.Errorf("cannot scan %T into %T", value, dest)
+	}
+	return nil
+}
+
+func (c *conn) change(ctx context.Context, query string, args ...any) (int64, error) {
+	s, err := c.prepare(query)
 	if err != nil {
 		return 0, err
 	}
-	result, err := stmt.Exec(args...)
+	result, err := s.ExecContext(ctx, s.bind(args))
 	if err != nil {
 		return 0, classify(err)
 	}
 	return result.RowsAffected()
 }
 
-func (c *conn) exec(query string, args ...any) error {
-	_, err := c.change(query, args...)
+func (c *conn) exec(query string) error {
+	_, err := c.change(context.Background(), query)
 	return err
 }
 
 func (c *conn) Query(query string, args ...any) db.Rows {
 	return func(more func() bool, dest ...any) error {
-		stmt, err := c.prepare(query)
+		s, err := c.prepare(query)
 		if err != nil {
 			return err
 		}
-		rows, err := stmt.Query(args...)
+		rows, err := s.QueryContext(context.Background(), s.bind(args))
 		if err != nil {
 			return classify(err)
 		}
 		defer rows.Close()
-		for rows.Next() {
-			if err := rows.Scan(dest...); err != nil {
-				return err
+		values := make([]driver.Value, len(dest))
+		for {
+			if err := rows.Next(values); errors.Is(err, io.EOF) {
+				return nil
+			} else if err != nil {
+				return classify(err)
+			}
+			for i, value := range values {
+				if err := scan(value, dest[i]); err != nil {
+					return err
+				}
 			}
 			if !more() {
-				break
+				return nil
 			}
 		}
-		return classify(rows.Err())
 	}
 }
 
 func (c *conn) close() error {
 	var errs []error
-	for _, stmt := range c.stmts {
-		errs = append(errs, stmt.Close())
+	for _, s := range c.stmts {
+		errs = append(errs, s.Close())
 	}
-	return errors.Join(append(errs, c.raw.Close(), c.pool.Close())...)
+	return errors.Join(append(errs, c.raw.Close())...)
 }
 
 // code is SQLite's primary result code for err, or 0.

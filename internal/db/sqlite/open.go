@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"runtime"
 	"syscall"
 	"time"
 
@@ -28,11 +29,9 @@ type Options struct {
 // Open opens the database at path and brings it to the newest format. A newer
 // or foreign database is refused, untouched.
 func Open(path string, opt Options) (*DB, error) {
-	d := &DB{now: opt.Now, readers: make(chan *conn, readConns), queue: make(chan *job, maxWaiting)}
+	d := &DB{oneCore: runtime.GOMAXPROCS(0) == 1, now: opt.Now, readers: readers{turns: make(chan struct{}, readConns)}, queue: make(chan *job, maxWaiting)}
 	if err := d.open(path, opt); err != nil {
-		for len(d.readers) > 0 {
-			_ = (<-d.readers).close()
-		}
+		_ = d.readers.close(len(d.readers.free))
 		if d.writer != nil {
 			_ = d.writer.close()
 		}
@@ -77,7 +76,7 @@ func (d *DB) open(path string, opt Options) (err error) {
 		if err != nil {
 			return err
 		}
-		d.readers <- c
+		d.readers.put(c)
 	}
 	return nil
 }
@@ -93,12 +92,12 @@ func (d *DB) connectWriter() error {
 	err := whileBusy(func() (err error) {
 		d.writer, err = connect(d.path, "rw", d.now,
 			"journal_mode(WAL)",
-			"synchronous(FULL)",  // NORMAL can lose an acknowledged commit in a power cut
-			"fullfsync(1)",       // on macOS, fsync stops at the drive's cache
-			"temp_store(MEMORY)", // savepoints journal here
-			"cache_size(-8192)",
-			"wal_autocheckpoint(4000)",
-			"journal_size_limit(67108864)",
+			"synchronous(FULL)",            // NORMAL can lose an acknowledged commit in a power cut
+			"fullfsync(1)",                 // on macOS, fsync stops at the drive's cache
+			"temp_store(MEMORY)",           // savepoints journal here
+			"cache_size(-2048)",            // KiB; a larger cache measured no faster
+			"wal_autocheckpoint(4000)",     // pages: fewer checkpoints, each a longer pause
+			"journal_size_limit(33554432)", // shrinks the WAL after a long read let it grow
 		)
 		return err
 	})

@@ -13,43 +13,21 @@ import (
 	"orderd/internal/db"
 )
 
-const (
-	readConns = 4
-	readWait  = 2 * time.Second // for a free read connection
-)
-
 // DB is a db.DB on a SQLite file.
 type DB struct {
 	path    string
 	file    os.FileInfo
 	now     func() time.Time
-	readers chan *conn
+	readers readers
 	writer  *conn
 	queue   chan *job
+	oneCore bool
 	workers sync.WaitGroup
 	commits atomic.Uint64
 	failed  atomic.Bool // a commit has failed since Health last saw one succeed
 
 	closing sync.RWMutex
 	closed  bool
-}
-
-// Query runs on a read connection, so it is answered while writes are blocked.
-func (d *DB) Query(query string, args ...any) db.Rows {
-	return func(more func() bool, dest ...any) error {
-		var c *conn
-		select {
-		case c = <-d.readers: // the usual case needs no timer
-		default:
-			select {
-			case c = <-d.readers:
-			case <-time.After(readWait):
-				return fmt.Errorf("%w: no turn to read within %s", db.ErrUnavailable, readWait)
-			}
-		}
-		defer func() { d.readers <- c }()
-		return c.Query(query, args...)(more, dest...)
-	}
 }
 
 // AwaitWriters has nothing to wait for: with one writer, ids commit in order.
@@ -89,9 +67,5 @@ func (d *DB) Close() error {
 	}
 	close(d.queue)
 	d.workers.Wait()
-	var errs []error
-	for range readConns {
-		errs = append(errs, (<-d.readers).close())
-	}
-	return errors.Join(append(errs, d.writer.close())...)
+	return errors.Join(d.readers.close(readConns), d.writer.close())
 }

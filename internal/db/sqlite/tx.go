@@ -1,6 +1,7 @@
 package sqlite
 
 import (
+	"context"
 	"fmt"
 	"runtime/debug"
 
@@ -48,7 +49,7 @@ func (t *tx) Exec(query string, args ...any) error {
 
 func (t *tx) Change(query string, args ...any) (changed int64, _ error) {
 	if t.err == nil {
-		changed, t.err = t.conn.change(query, args...)
+		changed, t.err = t.conn.change(context.Background(), query, args...)
 	}
 	return changed, t.err
 }
