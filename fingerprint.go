@@ -2,12 +2,14 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/sha256"
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"math/big"
 	"slices"
 	"strings"
@@ -22,10 +24,13 @@ const maxDepth = 32
 
 // payload is a request body, read.
 type payload struct {
-	sent      []byte // as the caller spelled it, in UTF-8
-	canonical []byte
-	hash      string
+	sent    []byte // as the caller spelled it, in UTF-8
+	members object
+	hash    string
 }
+
+// object is an object's members, with their values in canonical form.
+type object map[string][]byte
 
 // fingerprint decides when two bodies are the same payload: when they have one
 // canonical form. That form is RFC 8785 with two changes:
@@ -46,80 +51,105 @@ func fingerprint(body []byte) (payload, error) {
 	}
 	// The decoder refuses repeated names, invalid UTF-8 and lone surrogates.
 	dec := jsontext.NewDecoder(bytes.NewBuffer(sent))
-	canonical, err := appendValue(make([]byte, 0, len(sent)), dec)
+	if dec.PeekKind() != '{' {
+		_, err := dec.ReadToken()
+		return payload{}, locate(sent, 0, cmp.Or(err, errors.New("the top level must be an object")))
+	}
+	members, err := readObject(dec)
 	if err != nil {
 		return payload{}, locate(sent, dec.InputOffset(), err)
-	}
-	if canonical[0] != '{' {
-		return payload{}, locate(sent, 0, errors.New("the top level must be an object"))
 	}
 	if rest := bytes.TrimLeft(sent[dec.InputOffset():], jsonSpace); len(rest) > 0 {
 		return payload{}, locate(sent, int64(len(sent)-len(rest)), errors.New("trailing data after the object"))
 	}
-	sum := sha256.Sum256(canonical)
-	return payload{sent: sent, canonical: canonical, hash: hex.EncodeToString(sum[:])}, nil
+	sum := sha256.Sum256(members.appendTo(make([]byte, 0, len(sent))))
+	return payload{sent: sent, members: members, hash: hex.EncodeToString(sum[:])}, nil
 }
 
 const jsonSpace = " \t\r\n"
 
 // appendValue appends the canonical form of the next value.
 func appendValue(out []byte, dec *jsontext.Decoder) ([]byte, error) {
-	token, err := dec.ReadToken()
-	if err != nil {
-		return nil, err
-	}
-	if dec.StackDepth() > maxDepth {
+	switch kind := dec.PeekKind(); {
+	case (kind == '{' || kind == '[') && dec.StackDepth() == maxDepth:
 		return nil, fmt.Errorf("nested deeper than %d levels", maxDepth)
-	}
-	switch token.Kind() {
-	case '{':
-		return appendObject(out, dec)
-	case '[':
+	case kind == '{':
+		members, err := readObject(dec)
+		return members.appendTo(out), err
+	case kind == '[':
 		return appendArray(out, dec)
-	case '"':
+	}
+	switch token, err := dec.ReadToken(); {
+	case err != nil:
+		return nil, err
+	case token.Kind() == '"':
 		return jsontext.AppendQuote(out, token.String())
-	case '0':
+	case token.Kind() == '0':
 		return append(out, canonicalNumber(token.String())...), nil
 	default: // true, false, null
 		return append(out, token.String()...), nil
 	}
 }
 
-func appendObject(out []byte, dec *jsontext.Decoder) ([]byte, error) {
-	type member struct {
-		name  string
-		units []uint16 // RFC 8785 sorts by UTF-16, which differs from Go's byte order
-		value []byte
+func readObject(dec *jsontext.Decoder) (object, error) {
+	if _, err := dec.ReadToken(); err != nil {
+		return nil, err
 	}
-	members := make([]member, 0, 8)
+	members := object{}
 	for dec.PeekKind() != '}' {
 		token, err := dec.ReadToken()
 		if err != nil {
 			return nil, err
 		}
-		m := member{name: token.String()}
-		m.units = utf16.Encode([]rune(m.name))
-		if m.value, err = appendValue(nil, dec); err != nil {
+		name := token.String()
+		value, err := appendValue(nil, dec)
+		if err != nil {
 			return nil, err
 		}
-		if string(m.value) != "null" {
-			members = append(members, m)
+		if string(value) != "null" {
+			members[name] = value
 		}
 	}
-	slices.SortFunc(members, func(a, b member) int { return slices.Compare(a.units, b.units) })
+	_, err := dec.ReadToken()
+	return members, err
+}
+
+func (o object) appendTo(out []byte) []byte {
+	names := slices.AppendSeq(make([]string, 0, len(o)), maps.Keys(o))
+	slices.SortFunc(names, compareUTF16)
 	out = append(out, '{')
-	for i, m := range members {
+	for i, name := range names {
 		if i > 0 {
 			out = append(out, ',')
 		}
-		out, _ = jsontext.AppendQuote(out, m.name) // valid: it was decoded
-		out = append(append(out, ':'), m.value...)
+		out, _ = jsontext.AppendQuote(out, name) // valid: it was decoded
+		out = append(append(out, ':'), o[name]...)
 	}
-	_, err := dec.ReadToken()
-	return append(out, '}'), err
+	return append(out, '}')
 }
 
-func appendArray(out []byte, dec *jsontext.Decoder) (_ []byte, err error) {
+// compareUTF16 is the order of RFC 8785. It is Go's order, except that UTF-16
+// puts U+E000 to U+FFFF last, and in UTF-8 only those start with EE or EF.
+func compareUTF16(a, b string) int {
+	rank := func(c byte) int {
+		if c == 0xEE || c == 0xEF {
+			return int(c) + 0x100
+		}
+		return int(c)
+	}
+	for i := range min(len(a), len(b)) {
+		if a[i] != b[i] {
+			return rank(a[i]) - rank(b[i])
+		}
+	}
+	return len(a) - len(b)
+}
+
+func appendArray(out []byte, dec *jsontext.Decoder) ([]byte, error) {
+	_, err := dec.ReadToken()
+	if err != nil {
+		return nil, err
+	}
 	out = append(out, '[')
 	for i := 0; dec.PeekKind() != ']'; i++ {
 		if i > 0 {

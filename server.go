@@ -122,7 +122,7 @@ func (s *server) keyed(write func(db.Tx, request) (response, error)) handler {
 		}
 		a := attempt{c.Caller.ID, key, c.Request.Method, c.Request.URL.Path, p.hash}
 		held, replayed, err := s.replays.answer(a, func(tx db.Tx) (response, error) {
-			return write(tx, request{c.Caller, c.Var("id"), fields.NewBody(p.canonical, p.sent)})
+			return write(tx, request{c.Caller, c.Var("id"), fields.NewBody(p.members, p.sent)})
 		})
 		if err != nil {
 			return err
@@ -159,7 +159,7 @@ func readFields(c *web.Call) (*fields.Body, error) {
 	if err != nil {
 		return nil, err
 	}
-	return fields.NewBody(p.canonical, p.sent), nil
+	return fields.NewBody(p.members, p.sent), nil
 }
 
 func (s *server) get(kind record.Kind) handler {

@@ -20,22 +20,21 @@ type Parser func(string) (string, error)
 // Body is a JSON object being read. A getter requires its field; for a bad one
 // it returns the zero value, and Err reports it.
 type Body struct {
-	unread map[string]jsontext.Value
-	sent   []byte
+	members map[string][]byte
+	sent    []byte
 	report
 }
 
-// NewBody takes one valid object in two spellings. Fields come from the
-// canonical one, so payloads with one fingerprint get one verdict.
-func NewBody(canonical, sent []byte) *Body {
-	b := &Body{sent: sent}
-	b.check("body", json.Unmarshal(canonical, &b.unread))
-	return b
+// NewBody takes one valid object twice: as its members in canonical form, and as
+// it was sent. Fields come from the first, so that payloads with one fingerprint
+// get one verdict.
+func NewBody(members map[string][]byte, sent []byte) *Body {
+	return &Body{members: members, sent: sent, report: report{known: make([]string, 0, 8)}}
 }
 
 // Has says whether an optional field is there.
 func (b *Body) Has(name string) bool {
-	_, ok := b.unread[name]
+	_, ok := b.members[name]
 	if !ok {
 		b.known = append(b.known, name)
 	}
@@ -77,17 +76,16 @@ func (b *Body) Object(name string) db.JSON {
 }
 
 // Err reports the bad fields, and those that no getter asked for.
-func (b *Body) Err() error { return b.finish("field", maps.Keys(b.unread)) }
+func (b *Body) Err() error { return b.finish("field", maps.Keys(b.members)) }
 
 // take returns the field if it is of one of the jsontext kinds, or else nil.
 func (b *Body) take(name, kinds, want string) jsontext.Value {
 	b.known = append(b.known, name)
-	value, ok := b.unread[name]
-	delete(b.unread, name)
+	value, ok := b.members[name]
 	switch {
 	case !ok:
 		b.check(name, errors.New("is required"))
-	case strings.IndexByte(kinds, byte(value.Kind())) < 0:
+	case strings.IndexByte(kinds, byte(jsontext.Value(value).Kind())) < 0:
 		b.check(name, errors.New("must be "+want))
 	default:
 		return value

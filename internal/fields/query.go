@@ -11,14 +11,14 @@ import (
 // Query is a query string being read. For a bad parameter a getter returns the
 // default, and Err reports it.
 type Query struct {
-	unread url.Values
+	values url.Values
 	report
 }
 
 // NewQuery takes a URL's raw query.
 func NewQuery(raw string) *Query {
 	values, err := url.ParseQuery(raw)
-	q := &Query{unread: values}
+	q := &Query{values: values}
 	if err != nil {
 		q.check("query", fmt.Errorf("is malformed: %w", err))
 	}
@@ -28,18 +28,17 @@ func NewQuery(raw string) *Query {
 // Text reads a parameter. parse gets "" for one that is absent.
 func (q *Query) Text(name string, parse Parser) string {
 	q.known = append(q.known, name)
-	if len(q.unread[name]) > 1 {
+	if len(q.values[name]) > 1 {
 		q.check(name, errors.New("must be given only once"))
 	}
-	text, err := parse(q.unread.Get(name))
+	text, err := parse(q.values.Get(name))
 	q.check(name, err)
-	delete(q.unread, name)
 	return text
 }
 
 // Int reads an optional whole number from least to most.
 func (q *Query) Int(name string, fallback, least, most int) int {
-	given := q.unread.Has(name)
+	given := q.values.Has(name)
 	q.Text(name, func(text string) (string, error) {
 		if n, err := strconv.Atoi(text); err == nil && least <= n && n <= most {
 			fallback = n
@@ -52,4 +51,4 @@ func (q *Query) Int(name string, fallback, least, most int) int {
 }
 
 // Err reports the bad parameters, and those that no getter asked for.
-func (q *Query) Err() error { return q.finish("parameter", maps.Keys(q.unread)) }
+func (q *Query) Err() error { return q.finish("parameter", maps.Keys(q.values)) }

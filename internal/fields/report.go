@@ -22,8 +22,15 @@ func (r *report) check(name string, err error) {
 	}
 }
 
-func (r *report) finish(what string, unknown iter.Seq[string]) error {
-	for _, name := range slices.Sorted(unknown) {
+func (r *report) finish(what string, given iter.Seq[string]) error {
+	var unknown []string
+	for name := range given {
+		if !slices.Contains(r.known, name) {
+			unknown = append(unknown, name)
+		}
+	}
+	slices.Sort(unknown)
+	for _, name := range unknown {
 		r.check(name, fmt.Errorf("is not a %s of this request, which takes %s", what, cmp.Or(strings.Join(r.known, ", "), "none")))
 	}
 	return problem.Invalid(r.bad...)

@@ -3,7 +3,6 @@ package web
 import (
 	"io"
 	"net/http"
-	"strconv"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -35,7 +34,6 @@ func (c *Call) Header() http.Header { return c.w.Header() }
 func (c *Call) Send(status int, contentType, body string) error {
 	c.Status = status
 	c.Header().Set("Content-Type", contentType)
-	c.Header().Set("Content-Length", strconv.Itoa(len(body)))
 	c.w.WriteHeader(status)
 	_, _ = io.WriteString(c.w, body)
 	return nil

@@ -29,15 +29,19 @@ type Options struct {
 // Open opens the database at path and brings it to the newest format. A newer
 // or foreign database is refused, untouched.
 func Open(path string, opt Options) (*DB, error) {
-	d := &DB{oneCore: runtime.GOMAXPROCS(0) == 1, now: opt.Now, readers: readers{turns: make(chan struct{}, readConns)}, queue: make(chan *job, maxWaiting)}
+	d := &DB{
+		now:     opt.Now,
+		writes:  make(chan *job, maxWaitingWrites),
+		reads:   make(chan *job, maxWaitingReads),
+		oneCore: runtime.GOMAXPROCS(0) == 1,
+	}
 	if err := d.open(path, opt); err != nil {
-		_ = d.readers.close(len(d.readers.free))
-		if d.writer != nil {
-			_ = d.writer.close()
-		}
-		return nil, explain(path, err)
+		return nil, errors.Join(explain(path, err), d.disconnect())
 	}
 	d.workers.Go(d.writeLoop)
+	for _, c := range d.readers {
+		d.workers.Go(func() { d.readLoop(c) })
+	}
 	return d, nil
 }
 
@@ -76,7 +80,7 @@ func (d *DB) open(path string, opt Options) (err error) {
 		if err != nil {
 			return err
 		}
-		d.readers.put(c)
+		d.readers = append(d.readers, c)
 	}
 	return nil
 }

@@ -1,72 +1,44 @@
 package sqlite
 
 import (
-	"errors"
-	"fmt"
-	"sync"
-	"time"
+	"runtime"
 
 	"orderd/internal/db"
 )
 
 const (
-	readConns = 4
-	readWait  = 2 * time.Second // for a free one
+	readConns      = 2  // so that one long query does not hold up all others
+	maxPerSnapshot = 32 // queries that share a read transaction
 )
-
-// readers lends out the read connections, the last returned first. Every commit
-// empties their caches, so only one that was just used has any pages.
-type readers struct {
-	turns chan struct{} // one for each free connection
-	mu    sync.Mutex
-	free  []*conn
-}
 
 // Query runs on a read connection, so it is answered while writes are blocked.
 func (d *DB) Query(query string, args ...any) db.Rows {
 	return func(more func() bool, dest ...any) error {
-		c, err := d.readers.take()
-		if err != nil {
-			return err
-		}
-		defer d.readers.put(c)
-		return c.Query(query, args...)(more, dest...)
+		return d.submit(d.reads, func(tx db.Tx) error { return tx.Query(query, args...)(more, dest...) })
 	}
 }
 
-func (r *readers) take() (*conn, error) {
-	select {
-	case <-r.turns: // the usual case needs no timer
-	default:
-		select {
-		case <-r.turns:
-		case <-time.After(readWait):
-			return nil, fmt.Errorf("%w: no turn to read within %s", db.ErrUnavailable, readWait)
+// readLoop lets waiting queries share a transaction, since beginning one costs
+// more than looking up a key. It begins after the last of them was asked, so
+// each sees all that was committed before.
+func (d *DB) readLoop(c *conn) {
+	for first := range d.reads {
+		runtime.Gosched() // let the requests that are ready catch up
+		batch := []*job{first}
+		for len(batch) < maxPerSnapshot {
+			j := next(d.reads)
+			if j == nil {
+				break
+			}
+			batch = append(batch, j)
+		}
+		// Should BEGIN fail, each query is a transaction of its own.
+		shared := len(batch) > 1 && c.exec("BEGIN") == nil
+		for _, j := range batch {
+			j.finish((&tx{conn: c}).run(j.fn))
+		}
+		if shared {
+			_ = c.exec("ROLLBACK") // fails only if an error has ended it already
 		}
 	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	c := r.free[len(r.free)-1]
-	r.free = r.free[:len(r.free)-1]
-	return c, nil
-}
-
-func (r *readers) put(c *conn) {
-	r.mu.Lock()
-	r.free = append(r.free, c)
-	r.mu.Unlock()
-	r.turns <- struct{}{}
-}
-
-// close waits for n connections to come back, and closes them.
-func (r *readers) close(n int) error {
-	var errs []error
-	for range n {
-		c, err := r.take()
-		if err == nil {
-			err = c.close()
-		}
-		errs = append(errs, err)
-	}
-	return errors.Join(errs...)
 }

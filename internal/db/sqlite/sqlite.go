@@ -1,5 +1,5 @@
 // Package sqlite keeps orderd's data in one SQLite file: one connection that
-// writes, with shared commits, and a few that read.
+// writes, with shared commits, and two that read.
 package sqlite
 
 import (
@@ -18,9 +18,10 @@ type DB struct {
 	path    string
 	file    os.FileInfo
 	now     func() time.Time
-	readers readers
 	writer  *conn
-	queue   chan *job
+	readers []*conn
+	writes  chan *job
+	reads   chan *job
 	oneCore bool
 	workers sync.WaitGroup
 	commits atomic.Uint64
@@ -53,7 +54,7 @@ func (d *DB) Health() error {
 }
 
 // Stats implements db.DB.
-func (d *DB) Stats() db.Stats { return db.Stats{Commits: d.commits.Load(), Waiting: len(d.queue)} }
+func (d *DB) Stats() db.Stats { return db.Stats{Commits: d.commits.Load(), Waiting: len(d.writes)} }
 
 // Close commits what is queued. The last connection to a file then checkpoints
 // it and removes the WAL.
@@ -65,7 +66,18 @@ func (d *DB) Close() error {
 	if again {
 		return nil
 	}
-	close(d.queue)
+	close(d.writes)
+	close(d.reads)
 	d.workers.Wait()
-	return errors.Join(d.readers.close(readConns), d.writer.close())
+	return d.disconnect()
+}
+
+func (d *DB) disconnect() error {
+	var errs []error
+	for _, c := range append(d.readers, d.writer) {
+		if c != nil {
+			errs = append(errs, c.close())
+		}
+	}
+	return errors.Join(errs...)
 }
