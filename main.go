@@ -25,6 +25,7 @@ import (
 
 	"orderd/internal/cli"
 	"orderd/internal/db"
+	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/events"
 	"orderd/internal/observe"
@@ -74,16 +75,20 @@ func run(ctx context.Context, args []string, getenv func(string) string, stdout,
 			a.dbFlag(f)
 			f.BoolVar(&a.operator, "operator", false, "make a token for /admin and /metrics rather than for orders")
 		},
-		Run: a.addToken,
+		Run: func(name string) error { return a.addToken(ctx, name) },
 	}, {
 		Name: "token list", Summary: "List the tokens that work.",
-		Flags: a.dbFlag, Run: func(string) error { return a.withDB(nil, a.listTokens) },
+		Flags: a.dbFlag, Run: func(string) error { return a.withDB(ctx, nil, a.listTokens) },
 	}, {
 		Name: "token revoke", Arg: "ID", Summary: "Stop a token from working, within a second.",
-		Flags: a.dbFlag, Run: a.revokeToken,
+		Flags: a.dbFlag, Run: func(id string) error { return a.revokeToken(ctx, id) },
 	}, {
 		Name: "backup", Arg: "DEST", Summary: "Copy the SQLite database to a new file, even while it is served.",
 		Flags: a.dbFlag, Run: func(dest string) error { return a.backup(ctx, dest) },
+	}, {
+		Name: "copy", Arg: "DEST", Summary: "Move a stopped SQLite deployment into an empty PostgreSQL database.",
+		Help:  "DEST is a postgres:// URL. All is copied or nothing; the SQLite file is left as it is.",
+		Flags: a.dbFlag, Run: func(dest string) error { return a.copy(ctx, dest) },
 	}, {
 		Name: "version", Summary: "Print the version.", Run: a.version,
 	}}, args, getenv, stdout, stderr)
@@ -124,7 +129,7 @@ func (a *app) serve(ctx context.Context) error {
 		tokenFile = filepath.Join(filepath.Dir(a.db), "orderd.token")
 		return tokens.AddDefault(tx, tokenFile)
 	}
-	return a.withDB(firstStart, func(d db.DB) error {
+	return a.withDB(ctx, firstStart, func(d db.DB) error {
 		l, err := addr.Listen()
 		if err != nil {
 			return err
@@ -167,27 +172,37 @@ func (s *server) run(ctx context.Context, l net.Listener, log zerolog.Logger) er
 	return web.Serve(ctx, l, s.handler(), web.DefaultTimeouts(), observe.Warnings(log))
 }
 
-// withDB lends use the database. Only with a seed may that be a new one.
-func (a *app) withDB(seed func(db.Tx) error, use func(db.DB) error) error {
-	d, err := a.open(seed)
+// withDB lends use the database. Only with a seed may that be a new one; the
+// seed runs if it is a new SQLite file.
+func (a *app) withDB(ctx context.Context, seed func(db.Tx) error, use func(db.DB) error) (err error) {
+	var d db.DB
+	if postgres.IsURL(a.db) {
+		d, err = postgres.Open(ctx, a.db, seed != nil)
+	} else if err = a.requireFile(); err == nil {
+		d, err = sqlite.Open(a.db, a.sqliteOptions(seed))
+	}
 	if err != nil {
 		return err
 	}
 	return errors.Join(use(d), d.Close())
 }
 
-func (a *app) open(seed func(db.Tx) error) (db.DB, error) {
-	return a.openSQLite(seed)
+func (a *app) sqliteOptions(seed func(db.Tx) error) sqlite.Options {
+	return sqlite.Options{Migrations: migrations(), Now: a.now, Seed: seed}
 }
 
-func (a *app) openSQLite(seed func(db.Tx) error) (*sqlite.DB, error) {
-	if a.db == "" || a.db == ":memory:" || strings.Contains(a.db, "://") || strings.Contains(a.db, "password=") {
-		return nil, cli.Usage(errors.New("--db: give the name of a file; serve and token also take a postgres:// URL"))
+// requireFile refuses a --db that was not meant as the name of a file.
+func (a *app) requireFile() error {
+	switch {
+	case postgres.IsURL(a.db):
+		return cli.Usage(errors.New("--db: this command takes a SQLite file; for PostgreSQL use pg_dump"))
+	case a.db == "" || a.db == ":memory:" || strings.Contains(a.db, "://") || strings.Contains(a.db, "password="):
+		return cli.Usage(errors.New("--db: give the name of a file, or a postgres:// URL"))
 	}
-	return sqlite.Open(a.db, sqlite.Options{Migrations: migrations(), Now: a.now, Seed: seed})
+	return nil
 }
 
-func (a *app) addToken(name string) error {
+func (a *app) addToken(ctx context.Context, name string) error {
 	if err := tokens.CheckName(name); err != nil {
 		return cli.Usage(err)
 	}
@@ -197,7 +212,7 @@ func (a *app) addToken(name string) error {
 	}
 	// Said aloud, since it may come of a mistyped --db.
 	announce := func(db.Tx) error { fmt.Fprintf(a.stderr, "orderd: creating a new database, %s\n", a.db); return nil }
-	return a.withDB(announce, func(d db.DB) error {
+	return a.withDB(ctx, announce, func(d db.DB) error {
 		var token string
 		err := d.Write(func(tx db.Tx) (err error) {
 			token, err = tokens.Add(tx, name, role)
@@ -223,18 +238,37 @@ func (a *app) listTokens(d db.DB) error {
 	return table.Flush()
 }
 
-func (a *app) revokeToken(id string) error {
-	return a.withDB(nil, func(d db.DB) error {
+func (a *app) revokeToken(ctx context.Context, id string) error {
+	return a.withDB(ctx, nil, func(d db.DB) error {
 		return d.Write(func(tx db.Tx) error { return tokens.Revoke(tx, id) })
 	})
 }
 
 func (a *app) backup(ctx context.Context, dest string) error {
-	d, err := a.openSQLite(nil)
+	if err := a.requireFile(); err != nil {
+		return err
+	}
+	d, err := sqlite.Open(a.db, a.sqliteOptions(nil))
 	if err != nil {
 		return err
 	}
 	return errors.Join(d.Backup(ctx, dest), d.Close())
+}
+
+func (a *app) copy(ctx context.Context, dest string) error {
+	if err := a.requireFile(); err != nil {
+		return err
+	}
+	if !postgres.IsURL(dest) {
+		return cli.Usage(errors.New("DEST must be a postgres:// URL; to copy to a file, use orderd backup"))
+	}
+	return sqlite.ReadAlone(a.db, a.sqliteOptions(nil), func(source db.Reader) error {
+		rows, err := postgres.Copy(ctx, source, dest, cli.Progress(a.stderr))
+		if err == nil {
+			fmt.Fprintf(a.stdout, "Copied %d rows. Serve from PostgreSQL now, and not from %s again.\n", rows, a.db)
+		}
+		return err
+	})
 }
 
 func (a *app) version(string) error {

@@ -139,7 +139,7 @@ func (r *replays) find(clientID int64, key string) (held replay, found bool, err
 // holds it, nothing changes and the race is lost. ON CONFLICT names the one
 // constraint that can mean this; breaking any other is an error.
 func claim(tx db.Tx, r replay) error {
-	changed, err := tx.Change(`
+	return tx.MustChange(errLostRace, `
 		INSERT INTO request_replays (client_id, request_key, method, path, request_hash,
 			response_status, response_location, response_body, created_at, expires_at)
 		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
@@ -149,10 +149,6 @@ func claim(tx db.Tx, r replay) error {
 			response_body = excluded.response_body, created_at = excluded.created_at, expires_at = excluded.expires_at
 		WHERE request_replays.expires_at <= excluded.created_at`,
 		r.clientID, r.key, r.method, r.path, r.hash, r.status, r.location, r.body, r.createdAt, r.expiresAt)
-	if err == nil && changed == 0 {
-		return errLostRace
-	}
-	return err
 }
 
 // answer is once with a short cut, for speed alone. While new keys stream in,

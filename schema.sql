@@ -86,5 +86,5 @@ CREATE TABLE closures (
 -- whether the disk has room again.
 CREATE TABLE health_probe (
     id      INTEGER PRIMARY KEY,
-    padding BLOB    NOT NULL
+    padding TEXT    NOT NULL
 ) STRICT;

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"fmt"
 	"io"
 	"os"
 	"regexp"
@@ -23,4 +24,18 @@ func Quote(s string) string {
 		return s
 	}
 	return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
+}
+
+// Progress shows on a terminal how far each named step is. Elsewhere it is silent.
+func Progress(w io.Writer) func(step string, done, total int64) {
+	terminal := IsTerminal(w)
+	return func(step string, done, total int64) {
+		if !terminal {
+			return
+		}
+		fmt.Fprintf(w, "\r%-16s %d of %d", step, done, total)
+		if done == total {
+			fmt.Fprintln(w)
+		}
+	}
 }

@@ -59,6 +59,10 @@ type Tx interface {
 	// Exec runs a statement. Its error may surface at a later one instead.
 	Exec(query string, args ...any) error
 
+	// MustChange is Exec, but if no row is changed the transaction fails with
+	// orElse.
+	MustChange(orElse error, query string, args ...any) error
+
 	// Change runs a statement and counts the rows it changed.
 	Change(query string, args ...any) (int64, error)
 

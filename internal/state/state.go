@@ -3,6 +3,9 @@
 package state
 
 import (
+	"slices"
+	"strconv"
+
 	"orderd/internal/db"
 	"orderd/internal/problem"
 )
@@ -33,11 +36,9 @@ func Instrument(isin string) Gate {
 
 // IsOpen reads the gate.
 func (g Gate) IsOpen(r db.Reader) (bool, error) {
-	err := check(r, g)
-	if problem.Is(err) {
-		return false, nil
-	}
-	return err == nil, err
+	var closed int
+	err := r.Query(`SELECT count(*) FROM closures WHERE name = $1`, g.name).Scan(&closed)
+	return closed == 0, err
 }
 
 // Set opens or closes the gate. It waits for the writes that have passed it, so
@@ -50,27 +51,23 @@ func (g Gate) Set(tx db.Tx, open bool) error {
 	return tx.Exec(`INSERT INTO closures (name) VALUES ($1) ON CONFLICT DO NOTHING`, g.name)
 }
 
-// RequireOpen refuses with the first of up to three gates that is closed. The
-// others stay open until tx ends.
+// RequireOpen refuses with the first of the gates that is closed. If none is,
+// they stay open until tx ends.
 func RequireOpen(tx db.Tx, gates ...Gate) error {
 	tx.Share(lock)
-	return check(tx, gates...)
-}
-
-// check asks about all the gates at once, because every order passes here.
-func check(r db.Reader, gates ...Gate) error {
-	var names [3]string
-	for i, g := range gates {
-		names[i] = g.name
+	// Every order passes here, so it is one query, and one that usually finds nothing.
+	query, names := `SELECT name FROM closures WHERE name = $1`, []any{gates[0].name}
+	for _, g := range gates[1:] {
+		names = append(names, g.name)
+		query += ` UNION ALL SELECT name FROM closures WHERE name = $` + strconv.Itoa(len(names))
 	}
-	var first int
-	err := r.Query(`SELECT CASE
-		WHEN EXISTS (SELECT 1 FROM closures WHERE name = $1) THEN 0
-		WHEN EXISTS (SELECT 1 FROM closures WHERE name = $2) THEN 1
-		WHEN EXISTS (SELECT 1 FROM closures WHERE name = $3) THEN 2
-		ELSE -1 END AS closed`, names[0], names[1], names[2]).Scan(&first)
-	if err != nil || first < 0 {
-		return err
+	var name string
+	var closed []string
+	err := tx.Query(query, names...)(func() bool { closed = append(closed, name); return true }, &name)
+	for _, g := range gates {
+		if slices.Contains(closed, g.name) {
+			return problem.New(g.code, "%s", g.refusal)
+		}
 	}
-	return problem.New(gates[first].code, "%s", gates[first].refusal)
+	return err
 }

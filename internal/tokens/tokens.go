@@ -101,10 +101,7 @@ func List(r db.Reader) ([]Info, error) {
 
 // Revoke deletes a token. Its client's orders and keys stay.
 func Revoke(tx db.Tx, id string) error {
-	deleted, err := tx.Change(`DELETE FROM tokens WHERE id = $1`, id)
-	if err == nil && deleted == 0 {
-		// The id is not repeated, in case it is a whole token.
-		return errors.New("no token has that id; orderd token list shows the ids")
-	}
-	return err
+	// The id is not repeated, in case it is a whole token.
+	unknown := errors.New("no token has that id; orderd token list shows the ids")
+	return tx.MustChange(unknown, `DELETE FROM tokens WHERE id = $1`, id)
 }

@@ -30,7 +30,7 @@ func (d *DB) writeLoop() {
 		if err == nil {
 			d.commits.Add(1)
 		} else {
-			d.failed.Store(true)
+			d.probe.Failed()
 			_ = d.writer.exec("ROLLBACK") // fails only if SQLite has rolled back already
 		}
 		for _, j := range batch {

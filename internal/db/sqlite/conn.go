@@ -108,6 +108,8 @@ func scan(value driver.Value, dest any) error {
 		to.SetInt(n)
 	} else if text, ok := value.(string); ok && to.Kind() == reflect.String {
 		to.SetString(text)
+	} else if untyped, ok := dest.(*any); ok {
+		*untyped = value
 	} else {
 		return fmt.Errorf("cannot scan %T into %T", value, dest)
 	}

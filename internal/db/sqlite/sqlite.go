@@ -25,7 +25,7 @@ type DB struct {
 	oneCore bool
 	workers sync.WaitGroup
 	commits atomic.Uint64
-	failed  atomic.Bool // a commit has failed since Health last saw one succeed
+	probe   db.Probe
 
 	closing sync.RWMutex
 	closed  bool
@@ -34,23 +34,12 @@ type DB struct {
 // AwaitWriters has nothing to wait for: with one writer, ids commit in order.
 func (*DB) AwaitWriters(string) error { return nil }
 
-// Health takes the write lock. That writes nothing, so it cannot see a full
-// disk; after a failed commit it therefore tries a write larger than an order.
+// Health also notices a file that is gone, which SQLite would go on writing to.
 func (d *DB) Health() error {
 	if file, err := os.Stat(d.path); err != nil || !os.SameFile(file, d.file) {
 		return fmt.Errorf("%w: %s was moved or deleted", db.ErrUnavailable, d.path)
 	}
-	failed := d.failed.Load()
-	err := d.Write(func(tx db.Tx) error {
-		if failed {
-			return tx.Exec(`REPLACE INTO health_probe VALUES (1, randomblob(131072))`)
-		}
-		return tx.Query(`SELECT count(*) FROM health_probe`).Scan(new(int64))
-	})
-	if err == nil && failed {
-		d.failed.Store(false)
-	}
-	return err
+	return d.probe.Check(d)
 }
 
 // Stats implements db.DB.

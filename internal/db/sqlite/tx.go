@@ -47,6 +47,13 @@ func (t *tx) Exec(query string, args ...any) error {
 	return err
 }
 
+func (t *tx) MustChange(orElse error, query string, args ...any) error {
+	if changed, err := t.Change(query, args...); err == nil && changed == 0 {
+		t.err = orElse
+	}
+	return t.err
+}
+
 func (t *tx) Change(query string, args ...any) (changed int64, _ error) {
 	if t.err == nil {
 		changed, t.err = t.conn.change(context.Background(), query, args...)
