@@ -23,6 +23,7 @@ import (
 	"github.com/rs/zerolog"
 	"github.com/spf13/pflag"
 
+	"orderd/internal/check"
 	"orderd/internal/cli"
 	"orderd/internal/db"
 	"orderd/internal/db/postgres"
@@ -61,6 +62,8 @@ type app struct {
 	tlsCert, tlsKey     string
 	logLevel, logFormat string
 	operator            bool
+	target              check.Target
+	json, verbose       bool
 }
 
 func run(ctx context.Context, args []string, getenv func(string) string, stdout, stderr io.Writer) int {
@@ -89,6 +92,14 @@ func run(ctx context.Context, args []string, getenv func(string) string, stdout,
 		Name: "copy", Arg: "DEST", Summary: "Move a stopped SQLite deployment into an empty PostgreSQL database.",
 		Help:  "DEST is a postgres:// URL. All is copied or nothing; the SQLite file is left as it is.",
 		Flags: a.dbFlag, Run: func(dest string) error { return a.copy(ctx, dest) },
+	}, {
+		Name: "check", Summary: "Try the rules on a throwaway orderd, or on any JSON endpoint.", Help: check.Help,
+		Flags: func(f *pflag.FlagSet) {
+			a.target.Flags(f)
+			f.BoolVar(&a.json, "json", false, "write the report as JSON")
+			f.BoolVarP(&a.verbose, "verbose", "v", false, "show every request and response")
+		},
+		Run: func(string) error { return a.check(ctx) },
 	}, {
 		Name: "version", Summary: "Print the version.", Run: a.version,
 	}}, args, getenv, stdout, stderr)
@@ -269,6 +280,52 @@ func (a *app) copy(ctx context.Context, dest string) error {
 		}
 		return err
 	})
+}
+
+func (a *app) check(ctx context.Context) error {
+	if a.target.Given() {
+		if err := a.target.Load(); err != nil {
+			return cli.Usage(err)
+		}
+		return a.report(ctx, a.target)
+	}
+	dir, err := os.MkdirTemp("", "orderd-check-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	a.db, a.ttl = filepath.Join(dir, "orderd.db"), 2*time.Second
+	var first, second string
+	twoClients := func(tx db.Tx) (err error) {
+		if first, err = tokens.Add(tx, "first", tokens.Client); err == nil {
+			second, err = tokens.Add(tx, "second", tokens.Client)
+		}
+		return err
+	}
+	return a.withDB(ctx, twoClients, func(d db.DB) error {
+		l, err := net.Listen("tcp", "127.0.0.1:0")
+		if err != nil {
+			return err
+		}
+		serving, stop := context.WithCancel(ctx)
+		stopped := make(chan error)
+		go func() { stopped <- a.newServer(d, zerolog.Nop()).run(serving, l, zerolog.Nop()) }()
+		err = a.report(ctx, check.Orderd("http://"+l.Addr().String(), first, second, a.ttl))
+		stop()
+		return errors.Join(err, <-stopped)
+	})
+}
+
+func (a *app) report(ctx context.Context, target check.Target) error {
+	report, err := check.Run(ctx, target)
+	if err != nil {
+		return err
+	}
+	write := report.WriteText
+	if a.json {
+		write = report.WriteJSON
+	}
+	return errors.Join(write(a.stdout, a.verbose), report.Err())
 }
 
 func (a *app) version(string) error {
