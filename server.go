@@ -13,6 +13,7 @@ import (
 	"orderd/internal/fields"
 	"orderd/internal/isin"
 	"orderd/internal/observe"
+	"orderd/internal/openapi"
 	"orderd/internal/page"
 	"orderd/internal/problem"
 	"orderd/internal/record"
@@ -60,6 +61,7 @@ func (s *server) routes() []route {
 		{"/metrics", operator, methods{"GET": s.metrics}},
 
 		{"/healthz", anyone, methods{"GET": s.health}},
+		{"/openapi.json", anyone, methods{"GET": describe}},
 	}
 }
 
@@ -308,4 +310,11 @@ func (s *server) health(c *web.Call) error {
 		return fmt.Errorf("%w: %w", db.ErrUnavailable, err)
 	}
 	return c.Reply(map[string]string{"status": "ok"}, nil)
+}
+
+func describe(c *web.Call) error {
+	if err := c.NoQuery(); err != nil {
+		return err
+	}
+	return c.Send(http.StatusOK, web.JSON, openapi.Document)
 }
