@@ -1,0 +1,452 @@
+package main
+
+// The specification: each rule, over real HTTP, on each database.
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"net/url"
+	"regexp"
+	"strings"
+	"testing"
+	"time"
+
+	"orderd/internal/apitest"
+	"orderd/internal/db"
+	"orderd/internal/problem"
+	"orderd/internal/tokens"
+)
+
+const (
+	payloadMismatch  = "idempotency_payload_mismatch"
+	endpointMismatch = "idempotency_endpoint_mismatch"
+)
+
+func TestRule1_ARetryGetsTheOriginalResponse(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		order := s.alice.Post("/orders", "order", anOrder).WantFirst(201)
+		withdrawal := s.alice.Post("/withdrawals", "withdrawal", aWithdrawal).WantFirst(201)
+		cancel := s.alice.Post(order.Location()+"/cancel", "cancel", "").WantFirst(200)
+
+		retry := s.alice.Post("/orders", "order", anOrder)
+		retry.WantReplayOf(order)
+		s.alice.Post("/withdrawals", "withdrawal", aWithdrawal).WantReplayOf(withdrawal)
+		s.alice.Post(order.Location()+"/cancel", "cancel", "{}").WantReplayOf(cancel)
+
+		if id := retry.Header.Get("X-Request-Id"); id == order.Header.Get("X-Request-Id") {
+			s.Errorf("the replay repeats the request id %q", id)
+		}
+		s.wantRows(rows{orders: 1, withdrawals: 1, events: 3, replays: 3})
+	})
+}
+
+func TestRule1_WhateverHasHappenedSince(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		for _, happen := range []func(){
+			func() { s.operator.Put("/admin"+first.Location()+"/status", `{"status":"accepted"}`).Want(200) },
+			func() { s.operator.Put("/admin/market", `{"open":false}`).Want(200) },
+			func() { s.operator.Put("/admin/accounts/alice", `{"open":false}`).Want(200) },
+			func() { s.operator.Put("/admin/instruments/US0378331005", `{"tradable":false}`).Want(200) },
+			func() { s.exec(`DELETE FROM tokens`); s.alice = s.caller("alice", tokens.Client) },
+			func() { s.app.ttl = time.Minute; s.restart() },
+		} {
+			happen()
+			s.alice.Post("/orders", "k", anOrder).WantReplayOf(first)
+		}
+		s.equal(s.alice.Get(first.Location()).Field("status"), "accepted")
+	})
+}
+
+func TestRule1_HoweverThePayloadIsSpelled(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		for _, body := range []string{
+			"{\r\n\t\"currency\" : \"EUR\", \"amount\":\"100.00\", \"side\":\"\\u0062uy\", \"instrument\":\"US0378331005\"}\n",
+			with(anOrder, `"limit_price":null,"metadata":null,"unheard_of":null`),
+			"\ufeff" + anOrder,
+			utf16With(binary.LittleEndian, anOrder),
+			utf16With(binary.BigEndian, anOrder),
+		} {
+			s.alice.Do("POST", "/orders", body, "Idempotency-Key", "k", "Content-Type", "application/x-www-form-urlencoded").WantReplayOf(first)
+		}
+	})
+}
+
+func TestRule2_AnotherPayloadIsRefused(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		for _, body := range []string{
+			anotherOrder,
+			strings.Replace(anOrder, `"100.00"`, `"100.0"`, 1), // strings are compared as sent
+			strings.Replace(anOrder, "buy", "BUY", 1),
+			with(anOrder, `"metadata":{}`),
+			`{"side":"sideways"}`, // the key is looked up before fields are validated
+		} {
+			got := s.alice.Post("/orders", "k", body).WantProblem(422, payloadMismatch)
+			s.equal(got.Field("detail"), "Idempotency key already used with a different request payload")
+			s.equal(got.Field("resource"), first.Location())
+		}
+		s.alice.Post("/orders", "k", anOrder).WantReplayOf(first)
+		s.wantRows(rows{orders: 1, events: 1, replays: 1})
+	})
+}
+
+func TestRule3_AnotherEndpointIsRefused(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		for _, body := range []string{anOrder, aWithdrawal} { // it wins over rule 2
+			got := s.alice.Post("/withdrawals", "k", body).WantProblem(422, endpointMismatch)
+			s.equal(got.Field("resource"), first.Location())
+		}
+
+		second := s.alice.Post("/orders", "k2", anOrder).WantFirst(201)
+		s.alice.Post(first.Location()+"/cancel", "cancel", "").WantFirst(200)
+		got := s.alice.Post(second.Location()+"/cancel", "cancel", "").WantProblem(422, endpointMismatch)
+		s.equal(got.Field("resource"), first.Location())
+		s.equal(s.alice.Get(second.Location()).Field("status"), "new")
+	})
+}
+
+func TestRule4_AnotherClientsKeyIsUnrelated(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		alices := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		s.bob.Get("/replays?key=k").WantProblem(404, "not_found")
+		bobs := s.bob.Post("/orders", "k", anOrder).WantFirst(201)
+
+		s.alice.Post("/orders", "k", anOrder).WantReplayOf(alices)
+		s.bob.Post("/orders", "k", anOrder).WantReplayOf(bobs)
+		s.wantRows(rows{orders: 2, events: 2, replays: 2})
+	})
+}
+
+// theWinner is the only answer of a race that is a success and not a replay.
+func theWinner(s *site, answers []answer) int {
+	s.Helper()
+	var winners []int
+	for i, a := range answers {
+		if a.Status/100 == 2 && !a.Replayed() {
+			winners = append(winners, i)
+		}
+	}
+	if len(winners) != 1 {
+		s.Fatalf("%d winners, want 1; the first answer is %v", len(winners), answers[0])
+	}
+	return winners[0]
+}
+
+// wantOneResult holds a race of identical requests to rule 5.
+func wantOneResult(s *site, answers []answer) answer {
+	s.Helper()
+	winner := theWinner(s, answers)
+	for i, a := range answers {
+		if i != winner {
+			a.WantReplayOf(answers[winner])
+		}
+	}
+	return answers[winner]
+}
+
+func TestRule5_AHundredAtOnceMakeOneOrder(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		wantOneResult(s, apitest.Together(100, func(int) answer { return s.alice.Post("/orders", "k", anOrder) }))
+		s.wantRows(rows{orders: 1, events: 1, replays: 1})
+	})
+}
+
+func TestRule5_TheLosingPayloadIsRefused(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		bodies := []string{anOrder, anotherOrder}
+		answers := apitest.Together(100, func(i int) answer { return s.alice.Post("/orders", "k", bodies[i%2]) })
+		winner := theWinner(s, answers)
+		for i, a := range answers {
+			if i%2 != winner%2 {
+				a.WantProblem(422, payloadMismatch)
+			} else if i != winner {
+				a.WantReplayOf(answers[winner])
+			}
+		}
+		s.wantRows(rows{orders: 1, events: 1, replays: 1})
+	})
+}
+
+// overtake lets rival run between the next request's look-up and its write, and
+// then tells how that write ended.
+func overtake(s *site, rival func()) <-chan error {
+	ended := make(chan error, 1)
+	s.db.aroundNextWrite(func(write func() error) error {
+		rival()
+		err := write()
+		ended <- err
+		return err
+	})
+	return ended
+}
+
+func TestRule5_TheConstraintPicksTheWinner(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		for key, loser := range map[string]struct{ path, body, code string }{
+			"same":     {"/orders", anOrder, ""},
+			"payload":  {"/orders", anotherOrder, payloadMismatch},
+			"endpoint": {"/withdrawals", aWithdrawal, endpointMismatch},
+		} {
+			var winner answer
+			ended := overtake(s, func() { winner = s.alice.Post("/orders", key, anOrder) })
+			got := s.alice.Post(loser.path, key, loser.body)
+			if err := <-ended; !errors.Is(err, errLostRace) {
+				s.Fatalf("the loser's write ended with %v, want the lost race", err)
+			}
+			if loser.code == "" {
+				got.WantReplayOf(winner)
+			} else {
+				s.equal(got.WantProblem(422, loser.code).Field("resource"), winner.Location())
+			}
+		}
+		s.wantRows(rows{orders: 3, events: 3, replays: 3})
+	})
+}
+
+func TestRule5_ALoserThatIsRefusedStillGetsTheWinnersResponse(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		cancel := s.alice.Post("/orders", "k", anOrder).Location() + "/cancel"
+		var winner answer
+		ended := overtake(s, func() { winner = s.alice.Post(cancel, "cancel", "") })
+		got := s.alice.Post(cancel, "cancel", "")
+		if err := <-ended; !problem.Is(err) {
+			s.Fatalf("the loser's write ended with %v, want a refusal", err)
+		}
+		got.WantReplayOf(winner)
+
+		cancel = s.alice.Post("/orders", "k2", anOrder).Location() + "/cancel"
+		wantOneResult(s, apitest.Together(50, func(int) answer { return s.alice.Post(cancel, "cancel2", "") }))
+		s.wantRows(rows{orders: 2, events: 4, replays: 4})
+	})
+}
+
+func TestRule5_AWinnerThatExpiresUnreadLeavesTheKeyToTheLoser(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		s.db.aroundNextWrite(func(write func() error) error {
+			s.alice.Post("/orders", "k", anOrder)
+			defer s.advance(testTTL)
+			return write()
+		})
+		s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		s.wantRows(rows{orders: 2, events: 2, replays: 1})
+	})
+}
+
+func TestRule6_ARefusalLeavesTheKeyUnused(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		cancelled := s.alice.Post("/orders", "order", anOrder).Location()
+		s.alice.Post(cancelled+"/cancel", "cancel", "").Want(200)
+		whileClosed := func(gate, field string) func(string) answer {
+			return func(key string) answer {
+				s.operator.Put(gate, `{"`+field+`":false}`).Want(200)
+				defer s.operator.Put(gate, `{"`+field+`":true}`)
+				return s.alice.Post("/orders", key, anOrder)
+			}
+		}
+		post := func(path, body string, headers ...string) func(string) answer {
+			return func(key string) answer {
+				return s.alice.Do("POST", path, body, append(headers, "Idempotency-Key", key)...)
+			}
+		}
+		for i, refusal := range []struct {
+			status int
+			code   string
+			send   func(key string) answer
+		}{
+			{400, "invalid_json", post("/orders", `{"amount":`)},
+			{400, "invalid_request", post("/orders", `{"amount":"1"}`)},
+			{400, "invalid_request", post("/orders?x=1", anOrder)},
+			{404, "not_found", post("/orders/none/cancel", "")},
+			{413, "body_too_large", post("/orders", anOrder+strings.Repeat(" ", 64<<10))},
+			{415, "unsupported_encoding", post("/orders", anOrder, "Content-Encoding", "gzip")},
+			{422, "invalid_transition", post(cancelled+"/cancel", "")},
+			{422, "market_closed", whileClosed("/admin/market", "open")},
+			{422, "account_closed", whileClosed("/admin/accounts/alice", "open")},
+			{422, "instrument_not_tradable", whileClosed("/admin/instruments/US0378331005", "tradable")},
+		} {
+			key := fmt.Sprint("k", i)
+			refusal.send(key).WantProblem(refusal.status, refusal.code)
+			s.wantRows(rows{orders: 1 + i, events: 2 + i, replays: 2 + i})
+			s.alice.Post("/orders", key, anOrder).WantFirst(201)
+		}
+	})
+}
+
+func TestRule6_AFailureBeforeTheReplayRowLeavesNoOrder(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		inject := `CREATE TRIGGER sabotage BEFORE INSERT ON request_replays BEGIN SELECT RAISE(ABORT, 'sabotage'); END`
+		mend := `DROP TRIGGER sabotage`
+		if s.onPostgres() {
+			inject = `ALTER TABLE request_replays ADD CONSTRAINT sabotage CHECK (false)`
+			mend = `ALTER TABLE request_replays DROP CONSTRAINT sabotage`
+		}
+		s.exec(inject)
+		if got := s.alice.Post("/orders", "k", anOrder).WantProblem(500, "internal"); strings.Contains(got.Body, "sabotage") {
+			s.Errorf("the caller sees the internal error: %v", got)
+		}
+		s.wantRows(rows{})
+
+		s.exec(mend)
+		s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+	})
+}
+
+func TestRule6_AnotherConstraintIsAnErrorAndNotALostRace(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		s.alice.Post("/orders", "first", anOrder).WantFirst(201)
+		for _, column := range []string{"orders (amount)", "request_replays (request_hash)"} {
+			s.exec(`CREATE UNIQUE INDEX other ON ` + column)
+			s.alice.Post("/orders", "second", anOrder).WantProblem(500, "internal")
+			s.exec(`DROP INDEX other`)
+		}
+		s.wantRows(rows{orders: 1, events: 1, replays: 1})
+	})
+}
+
+func TestRule6_AfterAnUncertainCommitTheRetryFindsOut(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		for _, committed := range []bool{false, true} {
+			s.db.aroundNextWrite(func(write func() error) (err error) {
+				if committed {
+					err = write()
+				}
+				return errors.Join(err, db.ErrUnavailable)
+			})
+			key := fmt.Sprint(committed)
+			s.equal(s.alice.Post("/orders", key, anOrder).WantProblem(503, "unavailable").Header.Get("Retry-After"), "1")
+			s.equal(s.alice.Post("/orders", key, anOrder).Want(201).Replayed(), committed)
+		}
+		s.wantRows(rows{orders: 2, events: 2, replays: 2})
+	})
+}
+
+func TestRule7_TheKeyIsUnusedWhenItsWindowEnds(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		s.advance(0)
+		end := s.app.now().Add(testTTL)
+		first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		s.equal(first.Header.Get("Idempotency-Expires"), end.UTC().Format("2006-01-02T15:04:05.000Z"))
+
+		s.advance(testTTL - time.Millisecond)
+		s.alice.Post("/orders", "k", anOrder).WantReplayOf(first) // which does not extend the window
+
+		s.advance(time.Millisecond)
+		s.alice.Get("/replays?key=k").WantProblem(404, "not_found")
+		second := s.alice.Post("/withdrawals", "k", aWithdrawal).WantFirst(201)
+		s.alice.Post("/withdrawals", "k", aWithdrawal).WantReplayOf(second)
+		s.alice.Get(first.Location()).Want(200)
+	})
+}
+
+func TestRule7_AnExpiredKeyRacedByManyMakesOneNewOrder(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		s.advance(testTTL)
+		s.wantRows(rows{orders: 1, events: 1, replays: 1}) // not swept
+
+		wantOneResult(s, apitest.Together(100, func(int) answer { return s.alice.Post("/orders", "k", anOrder) }))
+		s.wantRows(rows{orders: 2, events: 2, replays: 1})
+	})
+}
+
+func TestRule7_TheSweepTakesOnlyExpiredKeys(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		for i := range 5 {
+			s.alice.Post("/orders", fmt.Sprint(i), anOrder).WantFirst(201)
+		}
+		s.advance(testTTL)
+		reused := s.alice.Post("/orders", "0", anOrder).WantFirst(201)
+		for _, want := range []int64{3, 1, 0} {
+			swept, err := s.server.Load().replays.sweep(3)
+			s.must(err)
+			s.equal(swept, want)
+		}
+		s.alice.Post("/orders", "0", anOrder).WantReplayOf(reused)
+		s.wantRows(rows{orders: 6, events: 6, replays: 1})
+	})
+}
+
+func TestTheRulesHoldWhenTheLookUpIsSkipped(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		s.advance(0)
+		first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		skipping := func(request func() answer) answer {
+			for newKeys := &s.server.Load().replays.newKeys; !newKeys.On(s.app.now()); {
+				newKeys.Note(s.app.now(), true)
+			}
+			ended := overtake(s, func() {})
+			got := request()
+			s.equal(len(ended), 1) // it wrote without looking
+			return got
+		}
+		retry := func() answer { return s.alice.Post("/orders", "k", anOrder) }
+
+		skipping(retry).WantReplayOf(first)
+		skipping(func() answer { return s.alice.Post("/orders", "k", `{}`) }).WantProblem(422, payloadMismatch)
+		skipping(func() answer { return s.alice.Post("/orders", "new", anOrder) }).WantFirst(201)
+		s.db.aroundNextWrite(func(func() error) error { return db.ErrUnavailable })
+		retry().WantReplayOf(first)
+		s.wantRows(rows{orders: 2, events: 2, replays: 2})
+	})
+}
+
+func TestAKeyCanBeLookedUp(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		const key = `a'b; "c" &d=%\`
+		first := s.alice.Post("/withdrawals", key, aWithdrawal).WantFirst(201)
+		got := s.alice.Get("/replays?key=" + url.QueryEscape(key)).Want(200)
+		for field, want := range map[string]string{
+			"key": key, "method": "POST", "path": "/withdrawals", "status": "201",
+			"request_hash": sha256Hex(aWithdrawal), // it is canonical as it stands
+			"response":     strings.TrimSpace(first.Body),
+			"created_at":   first.Field("created_at"),
+			"expires_at":   first.Header.Get("Idempotency-Expires"),
+		} {
+			s.equal(got.Field(field), want)
+		}
+		s.alice.Get("/replays").WantProblem(400, "invalid_request")
+		s.alice.Get("/replays?key=%00").WantProblem(400, "invalid_request")
+	})
+}
+
+func TestKeySyntax(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		longest := strings.Repeat("x", 255)
+		for bare, quoted := range map[string]string{
+			"retry-abc": `"retry-abc"`, "RETRY-ABC": `"RETRY-ABC"`, `a"b\c d`: `"a\"b\\c d"`, longest: `"` + longest + `"`,
+		} {
+			first := s.alice.Post("/orders", bare, anOrder).WantFirst(201)
+			s.alice.Post("/orders", quoted, anOrder).WantReplayOf(first)
+		}
+		s.alice.Do("POST", "/orders", anOrder).WantProblem(400, "idempotency_key_missing")
+		for _, key := range []string{"", `""`} {
+			s.alice.Post("/orders", key, anOrder).WantProblem(400, "idempotency_key_missing")
+		}
+		for _, key := range []string{longest + "x", `"`, `"open`, `"a"b`, `"a";p=1`, `"a\n"`, `"a\`, "clé", "a\tb"} {
+			s.alice.Post("/orders", key, anOrder).WantProblem(400, "idempotency_key_invalid")
+		}
+		s.alice.Do("POST", "/orders", anOrder, "Idempotency-Key", "a", "Idempotency-Key", "a").WantProblem(400, "idempotency_key_invalid")
+	})
+}
+
+func FuzzKey(f *testing.F) {
+	for _, seed := range []string{"retry-abc", `"a\"b\\"`, `"`, `""`, `a"`, "\x7f"} {
+		f.Add(seed)
+	}
+	bare := regexp.MustCompile(`^[ !#-~][ -~]{0,254}$`)
+	quoted := regexp.MustCompile(`^"([ !#-\[\]-~]|\\["\\]){1,255}"$`)
+	quote := strings.NewReplacer(`\`, `\\`, `"`, `\"`)
+	f.Fuzz(func(t *testing.T, header string) {
+		key, err := parseKey(header)
+		if want := bare.MatchString(header) || quoted.MatchString(header); want != (err == nil) {
+			t.Fatalf("%q: got %v, want it accepted: %v", header, err, want)
+		}
+		if err == nil && header != key && header != `"`+quote.Replace(key)+`"` {
+			t.Fatalf("%q is read as %q", header, key)
+		}
+	})
+}
