@@ -17,11 +17,11 @@ func (d *DB) Backup(ctx context.Context, dest string) error {
 	if err != nil {
 		return err
 	}
-	// SQLite would apply a stray WAL to the copy.
-	if _, err := os.Lstat(dest + "-wal"); err == nil {
-		return fmt.Errorf("%s-wal belongs to another database of that name; choose a new name", dest)
-	}
 	return private.Create(dest, func(scratch string) error {
+		// SQLite would apply a stray WAL to the copy.
+		if _, err := os.Lstat(dest + "-wal"); err == nil {
+			return fmt.Errorf("%s-wal belongs to another database of that name; choose a new name", dest)
+		}
 		defer os.Remove(scratch + "-journal")
 		source, err := connect(d.path, "rw", d.now, busyTimeout)
 		if err != nil {

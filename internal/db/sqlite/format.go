@@ -19,6 +19,9 @@ var errDamaged = errors.New("the integrity check failed")
 
 // inspect returns the format of the file at path without changing the file.
 func inspect(path string, size int64, newest int) (int, error) {
+	if size == 1 { // which SQLite would take for empty, and overwrite
+		return 0, errDamaged
+	}
 	// A writable connection would checkpoint a WAL that it finds; a read-only
 	// one would leave behind a WAL that it makes.
 	mode := "rw"

@@ -1,0 +1,96 @@
+package postgres
+
+import (
+	"errors"
+	"os"
+	"strings"
+	"sync"
+	"testing"
+
+	"orderd/internal/db"
+	"orderd/internal/pgtest"
+)
+
+func TestMain(m *testing.M) {
+	pgtest.Announce("orderd/internal/db/postgres")
+	os.Exit(m.Run())
+}
+
+func mustOpen(t *testing.T, url string) *DB {
+	t.Helper()
+	d, err := Open(t.Context(), url, true)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = d.Close() })
+	return d
+}
+
+func TestServersMayMigrateAtTheSameTime(t *testing.T) {
+	url := pgtest.URL(t)
+	var all sync.WaitGroup
+	for range 6 {
+		all.Go(func() {
+			d, err := Open(t.Context(), url, true)
+			if err == nil {
+				err = errors.Join(d.Health(), d.Close())
+			}
+			if err != nil {
+				t.Error(err)
+			}
+		})
+	}
+	all.Wait()
+}
+
+func TestANewerOrForeignDatabaseIsRefused(t *testing.T) {
+	for want, setUp := range map[string]string{
+		"another program's": `CREATE TABLE orders (v int)`,
+		"format 2, newer":   `CREATE TABLE orderd_format AS SELECT 2 AS format`,
+	} {
+		url := pgtest.URL(t)
+		pgtest.Exec(t, pgtest.Connect(t, url), setUp)
+		if _, err := Open(t.Context(), url, true); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestSettingsCannotWeakenACommit(t *testing.T) {
+	for given, want := range map[string]string{"off": "on", "local": "on", "remote_write": "on", "remote_apply": "remote_apply"} {
+		d := mustOpen(t, pgtest.URL(t)+"&synchronous_commit="+given+"&options=-cdefault_transaction_isolation%3Dserializable")
+		var got string
+		err := d.Write(func(tx db.Tx) error {
+			return tx.Query(`SELECT current_setting('synchronous_commit') || ', ' || current_setting('transaction_isolation')`).Scan(&got)
+		})
+		if got != want+", read committed" {
+			t.Errorf("%s: got %q, %v", given, got, err)
+		}
+	}
+}
+
+func TestPasswordsStayOutOfErrors(t *testing.T) {
+	for _, rest := range []string{
+		"u:hunter2@127.0.0.1:1/d", "u:hunter2@127.0.0.1:x/d", "u:hunter2%zz@127.0.0.1:1/d", "u:x@hunter2@127.0.0.1:1/d",
+		"127.0.0.1:1/hunter2@127.0.0.1/d", "127.0.0.1:1/d?password=hunter2", "127.0.0.1:1/d?password=hunter2&sslmode=x",
+	} {
+		if _, err := Open(t.Context(), "postgres://"+rest, true); err == nil || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("%s: got %v", rest, err)
+		}
+	}
+}
+
+func TestAFailedStatementSticksEvenIfIgnored(t *testing.T) {
+	d := mustOpen(t, pgtest.URL(t))
+	err := d.Write(func(tx db.Tx) error {
+		_, _ = tx.Change(`INSERT INTO closures VALUES ('a'), ('a')`)
+		_ = tx.Exec(`INSERT INTO closures VALUES ('b')`)
+		return nil
+	})
+	if sqlState(err) != "23505" || errors.Is(err, db.ErrUnavailable) {
+		t.Errorf("got %v, want the unique violation", err)
+	}
+	if err := d.Query(`SELECT name FROM closures`).Scan(new(string)); !errors.Is(err, db.ErrNoRows) {
+		t.Errorf("got %v, want no rows", err)
+	}
+}

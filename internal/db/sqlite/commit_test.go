@@ -1,0 +1,205 @@
+package sqlite
+
+import (
+	"errors"
+	"fmt"
+	"path/filepath"
+	"runtime"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"modernc.org/sqlite"
+
+	"orderd/internal/db"
+)
+
+const testSchema = `CREATE TABLE t (v TEXT PRIMARY KEY); CREATE TABLE health_probe (id INTEGER PRIMARY KEY, padding TEXT)`
+
+func options(more ...string) Options {
+	return Options{Migrations: append([]string{testSchema}, more...), Now: time.Now, Seed: func(db.Tx) error { return nil }}
+}
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func mustOpen(t *testing.T, path string, opt Options) *DB {
+	t.Helper()
+	d, err := Open(path, opt)
+	must(t, err)
+	t.Cleanup(func() { must(t, d.Close()) })
+	return d
+}
+
+func newDB(t *testing.T) *DB {
+	t.Parallel()
+	return mustOpen(t, filepath.Join(t.TempDir(), "test.db"), options())
+}
+
+type write = func(db.Tx) error
+
+func insert(v string) write {
+	return func(tx db.Tx) error { return tx.Exec(`INSERT INTO t VALUES ($1)`, v) }
+}
+
+// then is a write that inserts v and goes on.
+func then(v string, rest write) write {
+	return func(tx db.Tx) error { return errors.Join(insert(v)(tx), rest(tx)) }
+}
+
+func wantValues(t *testing.T, r db.Reader, want ...string) {
+	t.Helper()
+	var v string
+	var got []string
+	must(t, r.Query(`SELECT v FROM t ORDER BY v`)(func() bool { got = append(got, v); return true }, &v))
+	if !slices.Equal(got, want) {
+		t.Fatalf("the table has %v, want %v", got, want)
+	}
+}
+
+// hold keeps a commit open, with the writes queued behind it in their order.
+func hold(t *testing.T, d *DB, writes ...write) (release func(), results []chan error) {
+	held, released := make(chan struct{}), make(chan struct{})
+	go d.Write(func(db.Tx) error { close(held); <-released; return nil }) //nolint:errcheck // it only holds
+	<-held
+	for i, w := range writes {
+		result := make(chan error, 1)
+		results = append(results, result)
+		go func() { result <- d.Write(w) }()
+		for d.Stats().Waiting <= i {
+			runtime.Gosched()
+		}
+	}
+	return func() { close(released) }, results
+}
+
+var errRefused = errors.New("refused")
+
+func TestOneWritesFateTouchesNoOtherInItsCommit(t *testing.T) {
+	d := newDB(t)
+	release, results := hold(t, d,
+		insert("a"),
+		then("refused", func(db.Tx) error { return errRefused }),
+		then("failed", insert("a")),
+		then("panicked", func(db.Tx) error { panic("boom") }),
+		then("unchanged", func(tx db.Tx) error { return tx.MustChange(errRefused, `DELETE FROM t WHERE v = 'none'`) }),
+		func(tx db.Tx) error { _ = insert("a")(tx); _ = insert("after an ignored error")(tx); return nil },
+		insert("b"),
+	)
+	release()
+	for i, result := range results {
+		if err := <-result; (err == nil) != (i == 0 || i == 6) || errors.Is(err, db.ErrUnavailable) {
+			t.Errorf("write %d: got %v", i, err)
+		}
+	}
+	wantValues(t, d, "a", "b")
+	if commits := d.Stats().Commits; commits != 1 {
+		t.Errorf("%d commits, want 1", commits)
+	}
+}
+
+func TestNobodyIsAnsweredBeforeTheCommitAndAllFallWithIt(t *testing.T) {
+	d := newDB(t)
+	release, results := hold(t, d, insert("a"), insert("a"), func(db.Tx) error { return errRefused })
+	committing, verdict := make(chan struct{}), make(chan int32)
+	hooks := d.writer.raw.(sqlite.HookRegisterer)
+	hooks.RegisterCommitHook(func() int32 { close(committing); return <-verdict })
+	release()
+	<-committing
+	wantValues(t, d) // by when an early answer would have arrived
+	for i, result := range results {
+		if len(result) > 0 {
+			t.Errorf("write %d was answered before its commit", i)
+		}
+	}
+	verdict <- 1
+	commitErr := <-results[0]
+	for _, result := range results[1:] {
+		if err := <-result; commitErr == nil || !errors.Is(err, commitErr) {
+			t.Errorf("got %v, want the commit's error, %v", err, commitErr)
+		}
+	}
+	hooks.RegisterCommitHook(nil)
+	must(t, d.Write(insert("b")))
+	wantValues(t, d, "b")
+}
+
+func TestAfterSQLiteRollsBackOnItsOwnNothingCommitsPiecemeal(t *testing.T) {
+	for name, abort := range map[string]string{
+		"conflict":  `INSERT OR ROLLBACK INTO t VALUES ('a')`,
+		"full disk": `INSERT INTO t VALUES (hex(randomblob(100000)))`,
+	} {
+		t.Run(name, func(t *testing.T) {
+			d := newDB(t)
+			must(t, d.Write(func(tx db.Tx) error { return tx.Exec(`PRAGMA max_page_count = 10`) }))
+			release, results := hold(t, d,
+				insert("a"),
+				func(tx db.Tx) error { _ = tx.Exec(abort); return insert("after the rollback")(tx) },
+				insert("next commit"),
+			)
+			release()
+			for i, want := range []error{db.ErrUnavailable, db.ErrUnavailable, nil} {
+				if err := <-results[i]; !errors.Is(err, want) {
+					t.Errorf("write %d: got %v, want %v", i, err, want)
+				}
+			}
+			wantValues(t, d, "next commit")
+		})
+	}
+}
+
+func TestAFullQueueRefusesAtOnceAndCloseCommitsTheRest(t *testing.T) {
+	d := newDB(t)
+	var writes []write
+	for i := range maxWaitingWrites {
+		writes = append(writes, insert(fmt.Sprint(i)))
+	}
+	release, results := hold(t, d, writes...)
+	if err := d.Write(insert("one too many")); !errors.Is(err, db.ErrUnavailable) {
+		t.Errorf("got %v", err)
+	}
+	wantValues(t, d) // reads go on
+	release()
+	must(t, d.Close())
+	for _, result := range results {
+		must(t, <-result)
+	}
+	if got, want := d.Stats().Commits, uint64(maxWaitingWrites/maxPerCommit+1); got != want {
+		t.Errorf("%d commits, want %d", got, want)
+	}
+}
+
+func TestWritesBehindAStalledCommitAreSentAway(t *testing.T) {
+	d := newDB(t)
+	release, results := hold(t, d, insert("a"))
+	if err := <-results[0]; !errors.Is(err, db.ErrUnavailable) {
+		t.Errorf("got %v", err)
+	}
+	release()
+	for d.Stats().Commits == 0 {
+		runtime.Gosched()
+	}
+	must(t, d.Write(insert("b")))
+	wantValues(t, d, "b")
+}
+
+func TestAQuerySeesAllThatWasCommittedBeforeIt(t *testing.T) {
+	d := newDB(t)
+	var all sync.WaitGroup
+	for worker := range 32 {
+		all.Go(func() {
+			for i := range 30 {
+				v := fmt.Sprint(worker, "/", i)
+				if err := errors.Join(d.Write(insert(v)), d.Query(`SELECT v FROM t WHERE v = $1`, v).Scan(&v)); err != nil {
+					t.Errorf("%s: %v", v, err)
+				}
+			}
+		})
+	}
+	all.Wait()
+}

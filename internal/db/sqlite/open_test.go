@@ -1,0 +1,168 @@
+package sqlite
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"orderd/internal/db"
+)
+
+// files is the content of a folder, less the WAL's index, which holds no data.
+func files(t *testing.T, dir string) map[string]string {
+	entries, err := os.ReadDir(dir)
+	must(t, err)
+	all := map[string]string{}
+	for _, e := range entries {
+		if !strings.HasSuffix(e.Name(), "-shm") {
+			content, err := os.ReadFile(filepath.Join(dir, e.Name()))
+			must(t, err)
+			all[e.Name()] = string(content)
+		}
+	}
+	return all
+}
+
+func TestCommitsAreSyncedToAWAL(t *testing.T) {
+	must(t, newDB(t).Write(func(tx db.Tx) error {
+		var settings string
+		err := tx.Query(`SELECT journal_mode || synchronous || fullfsync FROM pragma_journal_mode, pragma_synchronous, pragma_fullfsync`).Scan(&settings)
+		if settings != "wal21" {
+			t.Errorf("got %q, want WAL, FULL (2) and fullfsync", settings)
+		}
+		return err
+	}))
+}
+
+func TestWhatCannotBeUsedIsRefusedUntouched(t *testing.T) {
+	foreign := func(crashed bool, pragmas ...string) func(string) {
+		return func(path string) {
+			c, err := connect(path, "rwc", time.Now, pragmas...)
+			must(t, err)
+			must(t, c.exec(`CREATE TABLE theirs (v)`))
+			open := files(t, filepath.Dir(path))
+			must(t, c.close())
+			for name, content := range open {
+				if crashed {
+					must(t, os.WriteFile(filepath.Join(filepath.Dir(path), name), []byte(content), 0o600))
+				}
+			}
+		}
+	}
+	damaged := func(damage func([]byte) []byte) func(string) {
+		return func(path string) {
+			must(t, mustOpen(t, path, options()).Close())
+			content, err := os.ReadFile(path)
+			must(t, err)
+			must(t, os.WriteFile(path, damage(content), 0o600))
+		}
+	}
+	for name, c := range map[string]struct {
+		make func(path string)
+		want string
+	}{
+		"newer":            {func(path string) { must(t, mustOpen(t, path, options(`CREATE TABLE u (v)`)).Close()) }, "format 2, newer"},
+		"foreign":          {foreign(false), "another program's"},
+		"foreign, WAL":     {foreign(false, "journal_mode(WAL)"), "another program's"},
+		"foreign, crashed": {foreign(true, "journal_mode(WAL)"), "another program's"},
+		"foreign, stamped": {foreign(false, "user_version(1)"), "another program's"},
+		"text":             {damaged(func([]byte) []byte { return []byte("id,amount\n1,2\n") }), "restore a backup"},
+		"one byte":         {damaged(func([]byte) []byte { return []byte("\n") }), "restore a backup"},
+		"cut short":        {damaged(func(b []byte) []byte { return b[:5000] }), "restore a backup"},
+		"overwritten page": {damaged(func(b []byte) []byte { copy(b[4096:], bytes.Repeat([]byte{7}, 99)); return b }), "restore a backup"},
+	} {
+		dir := t.TempDir()
+		c.make(filepath.Join(dir, "test.db"))
+		before := files(t, dir)
+		if _, err := Open(filepath.Join(dir, "test.db"), options()); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("%s: got %v, want %q", name, err, c.want)
+		}
+		if !maps.Equal(files(t, dir), before) {
+			t.Errorf("%s: the files have changed", name)
+		}
+	}
+}
+
+func TestMigrationsApplyOnceAndWholly(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "test.db")
+	must(t, mustOpen(t, path, options()).Close())
+	const second = `INSERT INTO t VALUES ('migrated')`
+	if _, err := Open(path, options(second, `NONSENSE`)); err == nil {
+		t.Fatal("a bad migration succeeded")
+	}
+	wantValues(t, mustOpen(t, path, options()))
+	for range 2 {
+		wantValues(t, mustOpen(t, path, options(second)), "migrated")
+	}
+}
+
+func TestOfManyFirstStartsOneSeeds(t *testing.T) {
+	for range 10 {
+		path, opt := filepath.Join(t.TempDir(), "test.db"), options()
+		var seeds atomic.Int32
+		opt.Seed = func(db.Tx) error { seeds.Add(1); return nil }
+		var all sync.WaitGroup
+		for range 4 {
+			all.Go(func() {
+				d, err := Open(path, opt)
+				if err == nil {
+					err = d.Close()
+				}
+				if err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		if all.Wait(); seeds.Load() != 1 {
+			t.Fatalf("%d seeds", seeds.Load())
+		}
+	}
+}
+
+func TestAnyFileNameWorks(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "a b?c#d%2F")
+	must(t, os.Mkdir(dir, 0o700))
+	const name, copied = "file:x y?mode=ro#%41é.db", "it's $1?#%.db"
+	d := mustOpen(t, filepath.Join(dir, name), options())
+	must(t, d.Write(insert("a")))
+	must(t, d.Backup(t.Context(), filepath.Join(dir, copied)))
+	must(t, d.Close())
+	if all := files(t, dir); len(all) != 2 || all[name] == "" {
+		t.Errorf("the folder has %d files, want the two", len(all))
+	}
+	wantValues(t, mustOpen(t, filepath.Join(dir, copied), options()), "a")
+}
+
+func TestABackupNeitherOverwritesNorLeavesHalf(t *testing.T) {
+	d, dir := newDB(t), t.TempDir()
+	must(t, os.WriteFile(filepath.Join(dir, "taken"), nil, 0o600))
+	if err := d.Backup(t.Context(), filepath.Join(dir, "taken")); !errors.Is(err, fs.ErrExist) {
+		t.Errorf("got %v", err)
+	}
+	interrupted, cancel := context.WithCancel(t.Context())
+	cancel()
+	if err := d.Backup(interrupted, filepath.Join(dir, "new")); !errors.Is(err, context.Canceled) {
+		t.Errorf("got %v", err)
+	}
+	if all := files(t, dir); !maps.Equal(all, map[string]string{"taken": ""}) {
+		t.Errorf("the folder has %d files, want only the one, empty", len(all))
+	}
+}
+
+func TestHealthNoticesADeletedFile(t *testing.T) {
+	d := newDB(t)
+	must(t, d.Health())
+	must(t, os.Remove(d.path))
+	if err := d.Health(); !errors.Is(err, db.ErrUnavailable) {
+		t.Errorf("got %v", err)
+	}
+}
