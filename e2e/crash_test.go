@@ -1,0 +1,203 @@
+//go:build unix
+
+package e2e
+
+import (
+	"flag"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"orderd/internal/apitest"
+)
+
+var kills = flag.Int("kills", 12, "how often TestKills kills the server")
+
+func TestKills(t *testing.T) {
+	const perDatabase = 25 // which keeps each audit short
+	random := rand.New(rand.NewPCG(1, 2))
+	for done := 0; done < *kills; done += perDatabase {
+		t.Run(fmt.Sprint("from ", done), func(t *testing.T) {
+			d := deploySQLite(t)
+			for range min(perDatabase, *kills-done) {
+				// Also while it starts, and recovers from the last kill.
+				starting := orderd(t, "--db", d.db, "--addr", "127.0.0.1:0")
+				must(t, starting.Start())
+				time.Sleep(time.Duration(random.IntN(15_000)) * time.Microsecond)
+				_, _ = starting.Process.Kill(), starting.Wait()
+
+				s := d.serve()
+				stop := d.load(s)
+				d.awaitAcks(1 + random.IntN(400))
+				time.Sleep(time.Duration(random.IntN(3000)) * time.Microsecond)
+				s.kill()
+				stop()
+			}
+			d.audit(d.serve())
+			t.Logf("%d keys", len(d.sent))
+		})
+	}
+}
+
+func TestTwoProcessesOnOneFile(t *testing.T) {
+	d := deploySQLite(t)
+	a, b := d.serve(), d.serve()
+	for i := range 100 {
+		for _, got := range apitest.Together(16, func(j int) apitest.Answer {
+			return d.send([]*server{a, b}[j%2].client, fmt.Sprint(i, "-", j/4))
+		}) {
+			got.Want(201)
+		}
+	}
+	d.audit(a)
+}
+
+// mount puts an ext4 image on a new folder, or skips the test.
+func mount(t *testing.T, image string) string {
+	dir := t.TempDir()
+	// With the journal's timer off, only a sync puts data on the image.
+	if out, err := exec.Command("mount", "-o", "loop,commit=600", image, dir).CombinedOutput(); err != nil {
+		t.Skipf("cannot mount an image, which needs root and a loop device: %v: %s", err, out)
+	}
+	t.Cleanup(func() { output(t, exec.Command("umount", dir)) })
+	return dir
+}
+
+func newImage(t *testing.T, size string) string {
+	image := filepath.Join(t.TempDir(), "disk.img")
+	out, err := exec.Command("mkfs.ext4", "-q", "-b4096", "-m0", "-Elazy_itable_init=0,lazy_journal_init=0", image, size).CombinedOutput()
+	if err != nil {
+		t.Skipf("cannot make an ext4 image: %v: %s", err, out)
+	}
+	return image
+}
+
+// The copy of a mounted image has what reached the disk and not what was only
+// in memory: the disk as a power cut would leave it.
+func TestPowerCut(t *testing.T) {
+	image := newImage(t, "64M")
+	dir := mount(t, image)
+	d := deploy(t, filepath.Join(dir, "orderd.db"))
+	output(t, exec.Command("sync", "-f", dir))
+	for _, acks := range []int{20, 300, 1500} { // the last spans a checkpoint
+		s := d.serve()
+		stop := d.load(s)
+		d.awaitAcks(acks)
+		s.kill()
+		stop()
+		must(t, os.WriteFile(filepath.Join(dir, fmt.Sprint("canary", acks)), []byte("never synced"), 0o600))
+
+		afterCut := filepath.Join(t.TempDir(), "disk.img")
+		output(t, exec.Command("cp", image, afterCut))
+		image, dir = afterCut, mount(t, afterCut)
+		if canary, _ := os.ReadFile(filepath.Join(dir, fmt.Sprint("canary", acks))); len(canary) > 0 {
+			t.Fatal("an unsynced write survived, so this was no power cut")
+		}
+		d.db = filepath.Join(dir, "orderd.db")
+	}
+	d.audit(d.serve())
+}
+
+func TestADiskThatFillsAndIsFreed(t *testing.T) {
+	dir := mount(t, newImage(t, "48M"))
+	d := deploy(t, filepath.Join(dir, "orderd.db"))
+	s := d.serve()
+	first := d.send(s.client, "first").WantFirst(201)
+	stop := d.load(s)
+	d.awaitAcks(20)
+
+	filler := filepath.Join(dir, "filler")
+	if err := os.WriteFile(filler, make([]byte, 48<<20), 0o600); err == nil {
+		t.Fatal("the disk did not fill")
+	}
+	apitest.Eventually(t, "writes fail", func() bool { return s.client.Get("/healthz").Status == 503 })
+	stop()
+	for i := 0; d.send(s.client, fmt.Sprint("full", i)).Status != 503; i++ { // a small commit may still fit
+		if i == 1000 {
+			t.Fatal("writes go on")
+		}
+	}
+	d.send(s.client, "first").WantReplayOf(first)
+	s.client.Get(first.Location()).Want(200)
+	s.operator.Get("/admin/events").Want(200)
+	s.client.Get("/healthz").WantProblem(503, "unavailable")
+	wantFailure(t, orderd(t, "backup", "--db", d.db, filepath.Join(dir, "backup.db")), "full")
+	if left, _ := filepath.Glob(filepath.Join(dir, "*")); len(left) != 5 { // with lost+found
+		t.Errorf("the failed backup left something: %v", left)
+	}
+	s.kill()
+	s = d.serve() // it even starts
+	d.send(s.client, "first").WantReplayOf(first)
+	d.send(s.client, "after the restart")
+
+	must(t, os.Remove(filler))
+	apitest.Eventually(t, "it has recovered", func() bool { return s.client.Get("/healthz").Status == 200 })
+	d.audit(s)
+}
+
+func TestAReadOnlyFolderIsNamed(t *testing.T) {
+	dir := mount(t, newImage(t, "16M"))
+	d := deploy(t, filepath.Join(dir, "orderd.db"))
+	output(t, exec.Command("mount", "-o", "remount,ro", dir))
+	for _, file := range []string{d.db, filepath.Join(dir, "new.db")} {
+		wantFailure(t, orderd(t, "--db", file, "--addr", "127.0.0.1:0"), "must be writable")
+	}
+}
+
+func TestALockHeldByAnotherProcess(t *testing.T) {
+	t.Parallel()
+	d := deploySQLite(t)
+	s := d.serve()
+	first := d.send(s.client, "first").WantFirst(201)
+	lock, err := d.sqlite().Begin()
+	must(t, err)
+
+	health := inBackground(func() apitest.Answer { return s.client.Get("/healthz") })
+	blocked := inBackground(func() apitest.Answer { return d.send(s.client, "blocked") })
+	d.send(s.client, "first").WantReplayOf(first)
+	s.client.Get("/orders").Want(200)
+	if len(blocked) > 0 {
+		t.Error("the replay waited for as long as the write")
+	}
+	(<-blocked).WantProblem(503, "unavailable")
+	(<-health).WantProblem(503, "unavailable")
+
+	must(t, lock.Rollback())
+	s.client.Get("/healthz").Want(200)
+	d.audit(s)
+}
+
+func TestABackupUnderLoadRestores(t *testing.T) {
+	d := deploySQLite(t)
+	s := d.serve()
+	stop := d.load(s)
+	d.awaitAcks(300)
+	d.mu.Lock()
+	before := maps.Clone(d.sent)
+	d.mu.Unlock()
+	backup := filepath.Join(t.TempDir(), "backup.db")
+	output(t, orderd(t, "backup", backup, "--db", d.db))
+	output(t, orderd(t, "token", "add", "bob", "--db", d.db)) // commands get their turn to write, too
+	d.awaitAcks(100)
+	stop()
+	events := apitest.All[apitest.Event](s.operator, "/admin/events", "")
+	d.audit(s)
+
+	// What was acknowledged after the backup began may be gone, and made anew.
+	for key := range d.sent {
+		d.sent[key] = before[key]
+	}
+	d.db = backup
+	restored := d.serve()
+	d.audit(restored)
+	got := restored.operator.Get("/admin/events?cursor="+events[len(events)-1].Cursor).WantProblem(400, "invalid_request")
+	if !strings.Contains(got.Body, "restored") {
+		t.Errorf("got %v", got)
+	}
+}

@@ -1,0 +1,187 @@
+//go:build unix
+
+// Package e2e tests the built binary.
+package e2e
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+
+	"orderd/internal/apitest"
+	"orderd/internal/pgtest"
+)
+
+var buildDir string
+
+func TestMain(m *testing.M) {
+	pgtest.Announce("orderd/e2e")
+	for _, variable := range os.Environ() {
+		// A developer's own ORDERD_DB must not reach the tests.
+		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "ORDERD_") && !strings.HasPrefix(name, "ORDERD_TEST_") {
+			os.Unsetenv(name)
+		}
+	}
+	var err error
+	if buildDir, err = os.MkdirTemp("", "orderd-e2e-"); err != nil {
+		panic(err)
+	}
+	defer os.RemoveAll(buildDir)
+	m.Run()
+}
+
+var build = sync.OnceValues(func() (string, error) {
+	// go test caches results by the files that a test looks at.
+	err := filepath.WalkDir("..", func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.Name() == ".git" {
+			return fs.SkipDir
+		}
+		_, _ = os.Stat(path)
+		return nil
+	})
+	binary := filepath.Join(buildDir, "orderd")
+	if out, buildErr := exec.Command("go", "build", "-o", binary, "..").CombinedOutput(); buildErr != nil {
+		err = fmt.Errorf("%w: %s", buildErr, out)
+	}
+	return binary, err
+})
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func orderd(t *testing.T, args ...string) *exec.Cmd {
+	t.Helper()
+	binary, err := build()
+	must(t, err)
+	return exec.Command(binary, args...)
+}
+
+// output runs a command that must succeed.
+func output(t *testing.T, cmd *exec.Cmd) string {
+	t.Helper()
+	var stderr strings.Builder
+	cmd.Stderr = &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%v: %v\n%s%s", cmd.Args, err, out, &stderr)
+	}
+	return strings.TrimSpace(string(out))
+}
+
+// wantFailure runs a command that must exit 1 and say why.
+func wantFailure(t *testing.T, cmd *exec.Cmd, want string) {
+	t.Helper()
+	if out, _ := cmd.CombinedOutput(); cmd.ProcessState.ExitCode() != 1 || !strings.Contains(string(out), want) {
+		t.Fatalf("%v: got %v, %q; want status 1 and %q", cmd.Args, cmd.ProcessState, out, want)
+	}
+}
+
+// deployment is a database with a client and an operator, and the record of
+// what the client has sent to it.
+type deployment struct {
+	t                          *testing.T
+	db                         string
+	clientToken, operatorToken string
+	ledger
+}
+
+func deploy(t *testing.T, db string) *deployment {
+	return &deployment{
+		t: t, db: db, ledger: ledger{sent: map[string]apitest.Answer{}},
+		clientToken:   output(t, orderd(t, "token", "add", "--db", db, "alice")),
+		operatorToken: output(t, orderd(t, "token", "add", "--db", db, "--operator", "ops")),
+	}
+}
+
+func deploySQLite(t *testing.T) *deployment {
+	return deploy(t, filepath.Join(t.TempDir(), "orderd.db"))
+}
+
+// server is a running process.
+type server struct {
+	t                *testing.T
+	cmd              *exec.Cmd
+	addr             string
+	client, operator apitest.Caller
+	wait             func() error
+}
+
+func (d *deployment) serve(flags ...string) *server {
+	s := start(d.t, orderd(d.t, append([]string{"--db", d.db, "--addr", "127.0.0.1:0"}, flags...)...))
+	s.client = apitest.Caller{T: d.t, HTTP: apitest.NewHTTP(d.t, nil), URL: "http://" + s.addr, Token: d.clientToken}
+	s.operator = s.client
+	s.operator.Token = d.operatorToken
+	return s
+}
+
+// start returns once the server that cmd runs is listening.
+func start(t *testing.T, cmd *exec.Cmd) *server {
+	t.Helper()
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true} // so that signals reach a shell's children
+	log, err := cmd.StderrPipe()
+	must(t, err)
+	must(t, cmd.Start())
+	listening, logEnded := make(chan string, 1), make(chan struct{})
+	var before string
+	go func() {
+		defer close(logEnded)
+		defer close(listening)
+		for lines := bufio.NewScanner(log); lines.Scan(); {
+			var line struct{ Addr string }
+			if strings.Contains(lines.Text(), `"listening"`) && json.Unmarshal(lines.Bytes(), &line) == nil {
+				listening <- line.Addr
+				_, _ = io.Copy(io.Discard, log)
+				return
+			}
+			before += lines.Text() + "\n"
+		}
+	}()
+	s := &server{t: t, cmd: cmd, wait: sync.OnceValue(func() error { <-logEnded; return cmd.Wait() })}
+	t.Cleanup(s.kill)
+	if s.addr = <-listening; s.addr == "" {
+		t.Fatalf("the server did not start: %s", before)
+	}
+	return s
+}
+
+func (s *server) signal(sig syscall.Signal) {
+	if s.cmd.ProcessState == nil { // or its id may be another process's by now
+		_ = syscall.Kill(-s.cmd.Process.Pid, sig)
+	}
+}
+
+func (s *server) kill() {
+	s.signal(syscall.SIGKILL)
+	_ = s.wait()
+}
+
+// stop demands a clean exit.
+func (s *server) stop() {
+	s.t.Helper()
+	s.signal(syscall.SIGTERM)
+	must(s.t, s.wait())
+}
+
+func (s *server) awaitMetric(line string) {
+	s.t.Helper()
+	apitest.Eventually(s.t, line, func() bool { return strings.Contains(s.operator.Get("/metrics").Body, "\n"+line+"\n") })
+}
+
+func inBackground(send func() apitest.Answer) <-chan apitest.Answer {
+	result := make(chan apitest.Answer, 1)
+	go func() { result <- send() }()
+	return result
+}

@@ -1,0 +1,271 @@
+//go:build unix
+
+package e2e
+
+import (
+	"bytes"
+	"encoding/json"
+	"io"
+	"net"
+	"net/url"
+	"os"
+	"os/exec"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"syscall"
+	"testing"
+
+	"orderd/internal/apitest"
+	"orderd/internal/pgtest"
+)
+
+func TestThreeServersOneKilledAndAReader(t *testing.T) {
+	d := deploy(t, pgtest.URL(t))
+	servers := []*server{d.serve(), d.serve(), d.serve()}
+	var seen []string
+	var loadEnded atomic.Bool
+	followed := make(chan struct{})
+	go func() {
+		defer close(followed)
+		for i, cursor := 0, ""; i < 100_000; i++ {
+			last := loadEnded.Load()
+			got := servers[i%3].operator.Get("/admin/events?limit=500&wait=1&cursor=" + cursor)
+			var page struct {
+				Data []apitest.Event
+				Next string
+			}
+			if got.Status != 200 || json.Unmarshal([]byte(got.Body), &page) != nil {
+				continue
+			}
+			for _, e := range page.Data {
+				seen = append(seen, e.Cursor)
+			}
+			if cursor = page.Next; last && len(page.Data) == 0 {
+				return
+			}
+		}
+	}()
+	stop := d.load(servers...)
+	d.awaitAcks(400)
+	servers[1].kill()
+	d.awaitAcks(400)
+	stop()
+	d.audit(servers[0])
+	loadEnded.Store(true)
+	<-followed
+
+	var all []string
+	for _, e := range apitest.All[apitest.Event](servers[2].operator, "/admin/events", "") {
+		all = append(all, e.Cursor)
+	}
+	if !slices.Equal(seen, all) {
+		t.Errorf("the reader saw %d events of %d", len(seen), len(all))
+	}
+}
+
+func TestServersHearOfEachOthersWrites(t *testing.T) {
+	d := deploy(t, pgtest.URL(t))
+	a, b := d.serve(), d.serve()
+	reader := inBackground(func() apitest.Answer { return a.operator.Get("/admin/events?wait=30") })
+	a.awaitMetric("orderd_waiting_feed_readers 1")
+	if id := d.send(b.client, "k").Want(201).Field("id"); !strings.Contains((<-reader).Body, id) {
+		t.Error("the reader did not hear of the order")
+	}
+	a.operator.Put("/admin/market", `{"open":false}`).Want(200)
+	b.client.Post("/orders", "k2", apitest.Order).WantProblem(422, "market_closed")
+}
+
+// cluster is a PostgreSQL server of the test's own.
+type cluster struct {
+	t         *testing.T
+	dir, port string
+}
+
+func startCluster(t *testing.T, primaryPort ...string) cluster {
+	pgtest.Require(t)
+	dir, err := os.MkdirTemp("", "orderd-postgres-") // where another user can reach it
+	must(t, err)
+	free, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	free.Close()
+	c := cluster{t, dir, strconv.Itoa(free.Addr().(*net.TCPAddr).Port)}
+	t.Cleanup(func() {
+		_ = exec.Command("../scripts/postgres", "ctl", dir, "stop", "-m", "immediate").Run() // it may be dead already
+		os.RemoveAll(dir)
+	})
+	output(t, exec.Command("../scripts/postgres", append([]string{"start", dir, c.port}, primaryPort...)...))
+	return c
+}
+
+func (c cluster) ctl(args ...string) {
+	output(c.t, exec.Command("../scripts/postgres", append([]string{"ctl", c.dir}, args...)...))
+}
+
+// kill sends SIGKILL to the server and each of its processes.
+func (c cluster) kill() {
+	pid, _, _ := strings.Cut(readFile(c.t, c.dir+"/data/postmaster.pid"), "\n")
+	output(c.t, shell(c.t, "", `kill -STOP $pid; kill -KILL $(pgrep -P $pid) $pid || true`, "pid="+pid))
+	must(c.t, os.Remove(c.dir+"/data/postmaster.pid")) // or pg_ctl would signal whoever has the id next
+}
+
+func urlOf(clusters ...cluster) string {
+	var hosts []string
+	for _, c := range clusters {
+		hosts = append(hosts, "127.0.0.1:"+c.port)
+	}
+	return "postgres://postgres@" + strings.Join(hosts, ",") + "/postgres?sslmode=disable"
+}
+
+func startPair(t *testing.T) (primary, standby cluster) {
+	primary = startCluster(t)
+	standby = startCluster(t, primary.port)
+	conn := pgtest.Connect(t, urlOf(primary))
+	pgtest.Exec(t, conn, `ALTER SYSTEM SET synchronous_standby_names = '*'`)
+	primary.ctl("reload")
+	apitest.Eventually(t, "the standby is synchronous", func() bool {
+		return conn.QueryRow(t.Context(), `SELECT 1 FROM pg_stat_replication WHERE sync_state = 'sync'`).Scan(new(int)) == nil
+	})
+	return primary, standby
+}
+
+func TestFailoverToASynchronousStandby(t *testing.T) {
+	primary, standby := startPair(t)
+	wantFailure(t, orderd(t, "--db", urlOf(standby), "--addr", "127.0.0.1:0"), "standby")
+	d := deploy(t, urlOf(standby, primary))
+	s := d.serve()
+	stop := d.load(s)
+	d.awaitAcks(500)
+
+	primary.kill()
+	s.client.Get("/healthz").WantProblem(503, "unavailable")
+	standby.ctl("promote", "-w")
+	d.awaitAcks(500)
+	stop()
+	s.client.Get("/healthz").Want(200)
+	d.audit(s)
+}
+
+func TestWhatTheStandbyLacksIsNeverAcknowledged(t *testing.T) {
+	t.Parallel()
+	primary, standby := startPair(t)
+	d := deploy(t, urlOf(primary))
+	s := d.serve()
+	first := d.send(s.client, "first").WantFirst(201)
+	standby.ctl("stop")
+
+	// Had the first try's COMMIT been cancelled, the second would replay it.
+	for range 2 {
+		d.send(s.client, "k").WantProblem(503, "unavailable")
+	}
+	d.send(s.client, "first").WantReplayOf(first)
+
+	output(t, exec.Command("../scripts/postgres", "start", standby.dir, standby.port))
+	apitest.Eventually(t, "it has recovered", func() bool { return s.client.Get("/healthz").Status == 200 })
+	d.audit(s)
+}
+
+// cutWriter breaks a connection, once, in place of passing on a COMMIT's result.
+type cutWriter struct {
+	io.Writer
+	armed *atomic.Bool
+}
+
+func (w cutWriter) Write(p []byte) (int, error) {
+	// Only an order's transaction has both; the sweep commits too.
+	if bytes.Contains(p, []byte("INSERT 0 1\x00")) && bytes.Contains(p, []byte("COMMIT\x00")) && w.armed.Swap(false) {
+		return 0, syscall.ECONNRESET
+	}
+	return w.Writer.Write(p)
+}
+
+func TestAConnectionLostDuringCommit(t *testing.T) {
+	d := deploy(t, pgtest.URL(t))
+	u, err := url.Parse(d.db)
+	must(t, err)
+	proxy, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	defer proxy.Close()
+	var armed atomic.Bool
+	go func(database string) {
+		for {
+			near, err := proxy.Accept()
+			if err != nil {
+				return
+			}
+			if far, err := net.Dial("tcp", database); err == nil {
+				go func() { _, _ = io.Copy(far, near); far.Close() }()
+				go func() { _, _ = io.Copy(cutWriter{near, &armed}, far); near.Close() }()
+			}
+		}
+	}(u.Host)
+	u.Host = proxy.Addr().String()
+	s := d.serve("--db", u.String())
+
+	armed.Store(true)
+	d.send(s.client, "k").WantProblem(503, "unavailable")
+	if !d.send(s.client, "k").Want(201).Replayed() {
+		t.Error("the retry did not find the commit")
+	}
+	d.audit(s)
+}
+
+func TestCopyMovesADeployment(t *testing.T) {
+	dest := pgtest.URL(t)
+	d := deploySQLite(t)
+	s := d.serve()
+	stop := d.load(s)
+	d.awaitAcks(1100) // more than two chunks
+	stop()
+	d.audit(s)
+	const odd = `{"amount":1,"currency":"EUR","metadata":{"a":"\u0000é😀","n":1.10}}`
+	bob := s.client
+	bob.Token = output(t, orderd(t, "token", "add", "bob", "--db", d.db))
+	s.operator.Put("/admin/instruments/DE0007164600", `{"tradable":false}`).Want(200)
+	events := apitest.All[apitest.Event](s.operator, "/admin/events", "")
+	withdrawal := bob.Post("/withdrawals", "w", odd).WantFirst(201)
+
+	wantFailure(t, orderd(t, "copy", "--db", d.db, dest), "stop its server")
+	s.stop()
+
+	// A row that PostgreSQL refuses, in the last table, must undo everything.
+	_, err := d.sqlite().Exec(`INSERT INTO request_replays VALUES (-1, 1, char(0), '', '', '', 0, '', '', 0, 0)`)
+	must(t, err)
+	wantFailure(t, orderd(t, "copy", "--db", d.db, dest), "nothing was kept")
+	wantFailure(t, orderd(t, "token", "list", "--db", dest), "empty")
+	_, err = d.sqlite().Exec(`DELETE FROM request_replays WHERE id = -1`)
+	must(t, err)
+
+	output(t, orderd(t, "copy", "--db", d.db, dest))
+	wantFailure(t, orderd(t, "copy", "--db", d.db, dest), "empty one")
+	wantSameColumns(t, d, dest)
+
+	d.db = dest
+	s = d.serve()
+	bob.URL = s.client.URL
+	bob.Post("/withdrawals", "w", odd).WantReplayOf(withdrawal)
+	if bob.Get(withdrawal.Location()).Body != withdrawal.Body || s.operator.Get("/admin/instruments/DE0007164600").Field("tradable") != "false" {
+		t.Error("the withdrawal or the closure was not kept")
+	}
+	order := d.send(s.client, "new").WantFirst(201)
+	after := apitest.All[apitest.Event](s.operator, "/admin/events", events[len(events)-1].Cursor)
+	if len(after) != 2 || after[0].Data.ID != withdrawal.Field("id") || after[1].Data.ID != order.Field("id") {
+		t.Errorf("after the old cursor the feed has %v", after)
+	}
+	output(t, orderd(t, "token", "add", "carol", "--db", dest))
+	d.audit(s)
+}
+
+// wantSameColumns fails when one schema has gained something and the other not.
+func wantSameColumns(t *testing.T, d *deployment, postgresURL string) {
+	var inSQLite, inPostgres string
+	must(t, d.sqlite().QueryRow(`SELECT group_concat(t.name || '.' || c.name, ' ' ORDER BY t.name, c.cid)
+		FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table'`).Scan(&inSQLite))
+	must(t, pgtest.Connect(t, postgresURL).QueryRow(t.Context(), `
+		SELECT string_agg(table_name || '.' || column_name, ' ' ORDER BY table_name, ordinal_position)
+		FROM information_schema.columns WHERE table_schema = current_schema() AND table_name <> 'orderd_format'`).Scan(&inPostgres))
+	if inSQLite != inPostgres {
+		t.Errorf("SQLite:     %s\nPostgreSQL: %s", inSQLite, inPostgres)
+	}
+}
