@@ -178,7 +178,8 @@ func (s *server) run(ctx context.Context, l net.Listener, log zerolog.Logger) er
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	sweeper.Go(func() {
-		sweep.Run(ctx, func(limit int) int64 { return s.observer.Swept(s.replays.sweep(limit)) })
+		sweep.Run(ctx, func() int64 { return int64(s.db.Stats().Writes) },
+			func(limit int64) int64 { return s.observer.Swept(s.replays.sweep(limit)) })
 	})
 	return web.Serve(ctx, l, s.handler(), web.DefaultTimeouts(), observe.Warnings(log))
 }

@@ -165,7 +165,7 @@ func (r *replays) answer(a attempt, do action) (held replay, replayed bool, err 
 }
 
 // sweep deletes up to limit expired keys. It only frees space: no rule needs it.
-func (r *replays) sweep(limit int) (swept int64, err error) {
+func (r *replays) sweep(limit int64) (swept int64, err error) {
 	err = r.db.Write(func(tx db.Tx) (err error) {
 		tx.Lock("sweep")
 		// The second test of expires_at spares a key that is claimed meanwhile.

@@ -88,6 +88,7 @@ func (rows Rows) Scan(dest ...any) error {
 
 // Stats are a database's figures for monitoring.
 type Stats struct {
-	Commits uint64 // since it was opened
+	Writes  uint64 // calls of Write that succeeded, since it was opened
+	Commits uint64 // which several writes may share
 	Waiting int    // writes that wait for their turn
 }

@@ -103,6 +103,7 @@ func (o *Observer) Swept(keys int64, err error) int64 {
 func (o *Observer) Metrics(stats db.Stats, feedReaders int) string {
 	var text strings.Builder
 	o.set.WritePrometheus(&text)
+	metrics.WriteCounterUint64(&text, "orderd_writes_total", stats.Writes)
 	metrics.WriteCounterUint64(&text, "orderd_commits_total", stats.Commits)
 	metrics.WriteGaugeFloat64(&text, "orderd_write_queue_depth", float64(stats.Waiting))
 	metrics.WriteGaugeFloat64(&text, "orderd_waiting_feed_readers", float64(feedReaders))

@@ -2,27 +2,28 @@ package sweep
 
 import (
 	"context"
-	"slices"
+	"fmt"
 	"testing"
 	"testing/synctest"
 	"time"
 )
 
-func TestItPausesOnlyWhenItHasCaughtUp(t *testing.T) {
+func TestItOutrunsWritersAndPausesWhenItHasCaughtUp(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ctx, stop := context.WithCancel(t.Context())
-		backlog, start := 2*batch+1, time.Now()
-		var steps []time.Duration
-		Run(ctx, func(limit int) int64 {
-			if steps = append(steps, time.Since(start)); len(steps) == 4 {
+		var writes int64
+		var steps []string
+		backlog, start := int64(2000), time.Now()
+		Run(ctx, func() int64 { return writes }, func(limit int64) int64 {
+			if steps = append(steps, fmt.Sprint(limit, "@", time.Since(start))); len(steps) == 4 {
 				stop()
 			}
 			swept := min(limit, backlog)
-			backlog -= swept
-			return int64(swept)
+			backlog, writes = backlog-swept, writes+1000
+			return swept
 		})
-		if want := []time.Duration{0, 0, 0, interval}; !slices.Equal(steps, want) {
-			t.Errorf("swept at %v, want %v", steps, want)
+		if got, want := fmt.Sprint(steps), "[64@0s 1064@0s 1064@0s 64@1s]"; got != want {
+			t.Errorf("got %s, want %s", got, want)
 		}
 	})
 }

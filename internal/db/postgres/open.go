@@ -57,8 +57,8 @@ func parseURL(url string) (*pgxpool.Config, error) {
 	}
 	// An @ beyond the user's part ends a password that was taken for a host or a
 	// database, and errors would quote those.
-	rest := url[strings.Index(url, "://")+3:]
-	if strings.Count(rest, "@") > 1 || strings.Contains(rest, "@") && strings.ContainsAny(rest[:strings.Index(rest, "@")], "/?#") {
+	_, rest, _ := strings.Cut(url, "://")
+	if user, rest, ok := strings.Cut(rest, "@"); ok && (strings.ContainsAny(user, "/?#") || strings.Contains(rest, "@")) {
 		return nil, ErrBadURL
 	}
 	c := config.ConnConfig

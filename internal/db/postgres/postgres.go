@@ -19,8 +19,9 @@ import (
 
 const (
 	// Reads have their own connections, so they go on while writes are stuck.
-	writeConns = 16
-	readConns  = 8
+	// Three servers fit in PostgreSQL's default max_connections.
+	writeConns = 24
+	readConns  = 6
 	maxWaiting = 1024 // writes that wait for a connection; the next is refused at once
 
 	// deadline bounds a query or a transaction, with its wait for a connection.
@@ -137,7 +138,8 @@ func (d *DB) Health() error { return d.probe.Check(d) }
 
 // Stats implements db.DB.
 func (d *DB) Stats() db.Stats {
-	return db.Stats{Commits: d.commits.Load(), Waiting: max(0, int(d.writers.Load())-writeConns)}
+	commits := d.commits.Load()
+	return db.Stats{Writes: commits, Commits: commits, Waiting: max(0, int(d.writers.Load())-writeConns)}
 }
 
 // Close implements db.DB.

@@ -20,7 +20,13 @@ const (
 
 // Write queues fn for the one goroutine that writes. All writes that are
 // waiting share a commit, and so a sync; a lone write commits at once.
-func (d *DB) Write(fn func(db.Tx) error) error { return d.submit(d.writes, fn) }
+func (d *DB) Write(fn func(db.Tx) error) error {
+	err := d.submit(d.writes, fn)
+	if err == nil {
+		d.written.Add(1)
+	}
+	return err
+}
 
 func (d *DB) writeLoop() {
 	for first := range d.writes {

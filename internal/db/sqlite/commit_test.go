@@ -63,7 +63,7 @@ func wantValues(t *testing.T, r db.Reader, want ...string) {
 }
 
 // hold keeps a commit open, with the writes queued behind it in their order.
-func hold(t *testing.T, d *DB, writes ...write) (release func(), results []chan error) {
+func hold(d *DB, writes ...write) (release func(), results []chan error) {
 	held, released := make(chan struct{}), make(chan struct{})
 	go d.Write(func(db.Tx) error { close(held); <-released; return nil }) //nolint:errcheck // it only holds
 	<-held
@@ -82,7 +82,7 @@ var errRefused = errors.New("refused")
 
 func TestOneWritesFateTouchesNoOtherInItsCommit(t *testing.T) {
 	d := newDB(t)
-	release, results := hold(t, d,
+	release, results := hold(d,
 		insert("a"),
 		then("refused", func(db.Tx) error { return errRefused }),
 		then("failed", insert("a")),
@@ -105,7 +105,7 @@ func TestOneWritesFateTouchesNoOtherInItsCommit(t *testing.T) {
 
 func TestNobodyIsAnsweredBeforeTheCommitAndAllFallWithIt(t *testing.T) {
 	d := newDB(t)
-	release, results := hold(t, d, insert("a"), insert("a"), func(db.Tx) error { return errRefused })
+	release, results := hold(d, insert("a"), insert("a"), func(db.Tx) error { return errRefused })
 	committing, verdict := make(chan struct{}), make(chan int32)
 	hooks := d.writer.raw.(sqlite.HookRegisterer)
 	hooks.RegisterCommitHook(func() int32 { close(committing); return <-verdict })
@@ -137,7 +137,7 @@ func TestAfterSQLiteRollsBackOnItsOwnNothingCommitsPiecemeal(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			d := newDB(t)
 			must(t, d.Write(func(tx db.Tx) error { return tx.Exec(`PRAGMA max_page_count = 10`) }))
-			release, results := hold(t, d,
+			release, results := hold(d,
 				insert("a"),
 				func(tx db.Tx) error { _ = tx.Exec(abort); return insert("after the rollback")(tx) },
 				insert("next commit"),
@@ -159,7 +159,7 @@ func TestAFullQueueRefusesAtOnceAndCloseCommitsTheRest(t *testing.T) {
 	for i := range maxWaitingWrites {
 		writes = append(writes, insert(fmt.Sprint(i)))
 	}
-	release, results := hold(t, d, writes...)
+	release, results := hold(d, writes...)
 	if err := d.Write(insert("one too many")); !errors.Is(err, db.ErrUnavailable) {
 		t.Errorf("got %v", err)
 	}
@@ -176,7 +176,7 @@ func TestAFullQueueRefusesAtOnceAndCloseCommitsTheRest(t *testing.T) {
 
 func TestWritesBehindAStalledCommitAreSentAway(t *testing.T) {
 	d := newDB(t)
-	release, results := hold(t, d, insert("a"))
+	release, results := hold(d, insert("a"))
 	if err := <-results[0]; !errors.Is(err, db.ErrUnavailable) {
 		t.Errorf("got %v", err)
 	}

@@ -24,6 +24,7 @@ type DB struct {
 	reads   chan *job
 	oneCore bool
 	workers sync.WaitGroup
+	written atomic.Uint64
 	commits atomic.Uint64
 	probe   db.Probe
 
@@ -43,7 +44,9 @@ func (d *DB) Health() error {
 }
 
 // Stats implements db.DB.
-func (d *DB) Stats() db.Stats { return db.Stats{Commits: d.commits.Load(), Waiting: len(d.writes)} }
+func (d *DB) Stats() db.Stats {
+	return db.Stats{Writes: d.written.Load(), Commits: d.commits.Load(), Waiting: len(d.writes)}
+}
 
 // Close commits what is queued. The last connection to a file then checkpoints
 // it and removes the WAL.
