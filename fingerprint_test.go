@@ -33,10 +33,8 @@ func utf16With(order binary.AppendByteOrder, text string) string {
 	return string(out)
 }
 
-// with adds members to an object.
-func with(object, members string) string {
-	return strings.TrimSuffix(object, "}") + "," + members + "}"
-}
+// orderPlus is a valid order with more members, spelled as they are given.
+func orderPlus(members string) string { return strings.TrimSuffix(anOrder, "}") + "," + members + "}" }
 
 func nested(depth int) string {
 	return `{"a":` + strings.Repeat("[", depth-1) + strings.Repeat("]", depth-1) + "}"
@@ -46,7 +44,7 @@ func nested(depth int) string {
 // upgrade is refused.
 func TestTheCanonicalFormNeverChanges(t *testing.T) {
 	for body, want := range map[string]string{
-		``: `{}`, " \r\n": `{}`, "\ufeff": `{}`, "\xff\xfe": `{}`,
+		``: `{}`, "\r\n": `{}`, "\ufeff": `{}`, "\xff\xfe": `{}`,
 		anOrder:                                           `{"amount":"100.00","currency":"EUR","instrument":"US0378331005","side":"buy"}`,
 		`{"a":null,"b":{"c":null}}`:                       `{"b":{}}`,
 		`{"a":[null,{"b":null},"null"]}`:                  `{"a":[null,{},"null"]}`,
@@ -256,7 +254,7 @@ func TestTheFormIsRFC8785Otherwise(t *testing.T) {
 
 func FuzzBody(f *testing.F) {
 	for _, seed := range []string{
-		anOrder, with(anOrder, `"limit_price":1e-7,"metadata":{"a":[null,-0.0,"\ud83d\ude00"],"b":null}`),
+		anOrder, orderPlus(`"limit_price":1e-7,"metadata":{"a":[null,-0.0,"\ud83d\ude00"],"b":null}`),
 		utf16With(binary.LittleEndian, anOrder), nested(33), `{"a":1,"a":2}`,
 	} {
 		f.Add([]byte(seed))

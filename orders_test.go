@@ -97,7 +97,7 @@ func TestABadFieldIsRefusedByNameWithTheReason(t *testing.T) {
 func TestMetadataComesBackIntact(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
 		const metadata = `{"z":9007199254740993,"a":[1.10,1e300,null],"nul":"\u0000","none":null,"text":"'; --<é😀>\"$1"}`
-		body := with(anOrder, `"metadata": `+strings.ReplaceAll(metadata, `,"`, ",\n \""))
+		body := orderPlus(`"metadata": ` + strings.ReplaceAll(metadata, `,"`, ",\n \""))
 		first := s.alice.Post("/orders", "k", body).WantFirst(201)
 		s.alice.Post("/orders", "k", body).WantReplayOf(first)
 		for _, a := range []answer{

@@ -64,7 +64,7 @@ func TestRule1_HoweverThePayloadIsSpelled(t *testing.T) {
 		first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
 		for _, body := range []string{
 			"{\r\n\t\"currency\" : \"EUR\", \"amount\":\"100.00\", \"side\":\"\\u0062uy\", \"instrument\":\"US0378331005\"}\n",
-			with(anOrder, `"limit_price":null,"metadata":null,"unheard_of":null`),
+			orderPlus(`"limit_price":null,"metadata":null,"unheard_of":null`),
 			"\ufeff" + anOrder,
 			utf16With(binary.LittleEndian, anOrder),
 			utf16With(binary.BigEndian, anOrder),
@@ -81,7 +81,7 @@ func TestRule2_AnotherPayloadIsRefused(t *testing.T) {
 			anotherOrder,
 			strings.Replace(anOrder, `"100.00"`, `"100.0"`, 1), // strings are compared as sent
 			strings.Replace(anOrder, "buy", "BUY", 1),
-			with(anOrder, `"metadata":{}`),
+			orderPlus(`"metadata":{}`),
 			`{"side":"sideways"}`, // the key is looked up before fields are validated
 		} {
 			got := s.alice.Post("/orders", "k", body).WantProblem(422, payloadMismatch)
@@ -137,7 +137,7 @@ func theWinner(s *site, answers []answer) int {
 }
 
 // wantOneResult holds a race of identical requests to rule 5.
-func wantOneResult(s *site, answers []answer) answer {
+func wantOneResult(s *site, answers []answer) {
 	s.Helper()
 	winner := theWinner(s, answers)
 	for i, a := range answers {
@@ -145,7 +145,6 @@ func wantOneResult(s *site, answers []answer) answer {
 			a.WantReplayOf(answers[winner])
 		}
 	}
-	return answers[winner]
 }
 
 func TestRule5_AHundredAtOnceMakeOneOrder(t *testing.T) {

@@ -142,8 +142,8 @@ func TestTheLimitsOfABody(t *testing.T) {
 		largest := anOrder + strings.Repeat(" ", 64<<10-len(anOrder))
 		s.alice.Post("/orders", "a", largest+" ").WantProblem(413, "body_too_large")
 		s.alice.Do("POST", "/orders", largest, "Idempotency-Key", "a", "Content-Encoding", "Identity").WantFirst(201)
-		s.alice.Post("/orders", "b", with(anOrder, `"metadata":`+nested(32))).WantProblem(400, "invalid_json")
-		s.alice.Post("/orders", "b", with(anOrder, `"metadata":`+nested(31))).WantFirst(201)
+		s.alice.Post("/orders", "b", orderPlus(`"metadata":`+nested(32))).WantProblem(400, "invalid_json")
+		s.alice.Post("/orders", "b", orderPlus(`"metadata":`+nested(31))).WantFirst(201)
 	})
 }
 
@@ -172,7 +172,7 @@ func TestListsGoNewestFirstInPages(t *testing.T) {
 func TestAPageOfLargeObjectsEndsEarlyAndLosesNone(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
 		for i := range 20 {
-			s.alice.Post("/orders", fmt.Sprint(i), with(anOrder, `"metadata":{"a":"`+strings.Repeat("x", 64_000)+`"}`)).Want(201)
+			s.alice.Post("/orders", fmt.Sprint(i), orderPlus(`"metadata":{"a":"`+strings.Repeat("x", 64_000)+`"}`)).Want(201)
 		}
 		for path, c := range map[string]apitest.Caller{"/orders": s.alice, "/admin/events": s.operator} {
 			var page struct{ Data []struct{} }

@@ -106,7 +106,7 @@ func (d *deployment) audit(s *server) {
 				switch got, first := s.client.Post("/orders", key, bodyFor(key)), before[key]; {
 				case got.Status != 201:
 					fault("key %s is stuck: %v", key, got)
-				case first.Status != 0 && !(got.Replayed() && got.Same(first)):
+				case first.Status != 0 && (!got.Replayed() || !got.Same(first)):
 					fault("key %s was acknowledged as %v but is now %v", key, first, got)
 				default:
 					d.record(key, got)

@@ -74,7 +74,8 @@ func TestTheFirstStartNeedsNothingAndKeepsFilesPrivate(t *testing.T) {
 	}
 	s := serve()
 	shown := readFile(t, welcome.Name())
-	if got := output(t, shell(t, "", shown[strings.Index(shown, "curl"):])); !strings.Contains(got, "201 Created") {
+	_, arguments, _ := strings.Cut(shown, "curl")
+	if got := output(t, shell(t, "", "curl"+arguments)); !strings.Contains(got, "201 Created") {
 		t.Errorf("the line that it shows gives %s", got)
 	}
 	output(t, orderd(t, "backup", "--db", file, filepath.Join(dir, "backup.db")))
