@@ -1,5 +1,6 @@
 -- Format 1. Once released it never changes; a later format is a further
--- migration in main.go. Times are milliseconds since 1970.
+-- migration in main.go. Times are milliseconds since 1970. A client_id is an id
+-- in clients, from which nothing is ever deleted.
 
 -- The pattern. A row says: this client's key is bound to this request, and this
 -- was the answer. It commits together with the order that it describes, so there
