@@ -31,7 +31,7 @@ func holdOpen(s *site, key string) (order response, end func(error) error) {
 	s.must(err)
 	p, err := fingerprint([]byte(anOrder))
 	s.must(err)
-	placed, verdict, ended := make(chan response), make(chan error), make(chan error)
+	placed, verdict, ended := make(chan response), make(chan error), make(chan error, 1)
 	go func() {
 		ended <- s.db.Write(func(tx db.Tx) error {
 			res, err := placeOrder(tx, request{client: alice, body: fields.NewBody(p.members, p.sent)})
@@ -41,6 +41,7 @@ func holdOpen(s *site, key string) (order response, end func(error) error) {
 			return errors.Join(err, <-verdict)
 		})
 	}()
+	s.Cleanup(func() { close(verdict) }) // should the test fail first
 	return <-placed, func(err error) error { verdict <- err; return <-ended }
 }
 

@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"bytes"
+	"context"
 	"encoding/json"
 	"io"
 	"net"
@@ -166,28 +167,30 @@ func TestWhatTheStandbyLacksIsNeverAcknowledged(t *testing.T) {
 	d.audit(s)
 }
 
-// cutWriter breaks a connection, once, in place of passing on a COMMIT's result.
-type cutWriter struct {
-	io.Writer
-	armed *atomic.Bool
+// tap passes on what its function returns of each piece, or breaks the connection.
+type tap struct {
+	to   io.Writer
+	pass func([]byte) ([]byte, error)
 }
 
-func (w cutWriter) Write(p []byte) (int, error) {
-	// Only an order's transaction has both; the sweep commits too.
-	if bytes.Contains(p, []byte("INSERT 0 1\x00")) && bytes.Contains(p, []byte("COMMIT\x00")) && w.armed.Swap(false) {
-		return 0, syscall.ECONNRESET
+func (t tap) Write(p []byte) (int, error) {
+	passed, err := t.pass(p)
+	if err == nil {
+		_, err = t.to.Write(passed)
 	}
-	return w.Writer.Write(p)
+	return len(p), err
 }
 
-func TestAConnectionLostDuringCommit(t *testing.T) {
-	d := deploy(t, pgtest.URL(t))
+func untouched(p []byte) ([]byte, error) { return p, nil }
+
+// serveThrough starts a server that reaches the database through a proxy. When
+// the server hangs up, the database is not told, as after a power cut.
+func (d *deployment) serveThrough(requests, results func([]byte) ([]byte, error)) *server {
 	u, err := url.Parse(d.db)
-	must(t, err)
+	must(d.t, err)
 	proxy, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	defer proxy.Close()
-	var armed atomic.Bool
+	must(d.t, err)
+	context.AfterFunc(d.t.Context(), func() { proxy.Close() })
 	go func(database string) {
 		for {
 			near, err := proxy.Accept()
@@ -195,20 +198,64 @@ func TestAConnectionLostDuringCommit(t *testing.T) {
 				return
 			}
 			if far, err := net.Dial("tcp", database); err == nil {
-				go func() { _, _ = io.Copy(far, near); far.Close() }()
-				go func() { _, _ = io.Copy(cutWriter{near, &armed}, far); near.Close() }()
+				context.AfterFunc(d.t.Context(), func() { far.Close() })
+				go func() { _, _ = io.Copy(tap{far, requests}, near) }()
+				go func() { _, _ = io.Copy(tap{near, results}, far); near.Close() }()
 			}
 		}
 	}(u.Host)
 	u.Host = proxy.Addr().String()
-	s := d.serve("--db", u.String())
+	return d.serve("--db", u.String())
+}
 
-	armed.Store(true)
+func TestAConnectionLostDuringCommit(t *testing.T) {
+	d := deploy(t, pgtest.URL(t))
+	var cut atomic.Bool
+	s := d.serveThrough(untouched, func(p []byte) ([]byte, error) {
+		// Only an order's transaction has both; the sweep commits too.
+		if bytes.Contains(p, []byte("INSERT 0 1\x00")) && bytes.Contains(p, []byte("COMMIT\x00")) && !cut.Swap(true) {
+			return nil, syscall.ECONNRESET
+		}
+		return p, nil
+	})
 	d.send(s.client, "k").WantProblem(503, "unavailable")
 	if !d.send(s.client, "k").Want(201).Replayed() {
 		t.Error("the retry did not find the commit")
 	}
 	d.audit(s)
+}
+
+func TestAServerCutOffInMidSentenceHoldsNothingForLong(t *testing.T) {
+	for name, blocked := range map[string]func(*deployment, *server) apitest.Answer{
+		"key":     func(d *deployment, s *server) apitest.Answer { return d.send(s.client, "halfway") },
+		"feed":    func(_ *deployment, s *server) apitest.Answer { return s.operator.Get("/admin/events") },
+		"closing": func(_ *deployment, s *server) apitest.Answer { return s.operator.Put("/admin/market", `{"open":true}`) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			d := deploy(t, pgtest.URL(t))
+			healthy, cut := d.serve(), make(chan struct{})
+			dying := d.serveThrough(func(p []byte) ([]byte, error) {
+				// All of the order's batch arrives but its end, which would run the COMMIT.
+				if bytes.Contains(p, []byte(`"metadata":{"key":"halfway"}`)) {
+					close(cut)
+					return p[:len(p)-10], nil
+				}
+				return p, nil
+			}, untouched)
+			d.send(healthy.client, "earlier").Want(201)
+			lost := inBackground(func() apitest.Answer { return d.send(dying.client, "halfway") })
+			<-cut
+			dying.kill()
+			<-lost
+
+			blocked(d, healthy).WantProblem(503, "unavailable")
+			if again := blocked(d, healthy); again.Status/100 != 2 {
+				t.Fatalf("got %v", again)
+			}
+			d.audit(healthy)
+		})
+	}
 }
 
 func TestCopyMovesADeployment(t *testing.T) {

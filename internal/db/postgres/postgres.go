@@ -68,7 +68,25 @@ func (d *DB) Write(fn func(db.Tx) error) error {
 	} else if errors.Is(err, db.ErrUnavailable) {
 		d.probe.Failed()
 	}
+	if sqlState(err) == timedOut {
+		err = errors.Join(err, d.evictStalled())
+	}
 	return err
+}
+
+// evictStalled ends the sessions whose server fell silent halfway through sending
+// a batch, and which hold locks in this schema. None of PostgreSQL's timeouts
+// covers that state, so whoever has waited for them in vain does it.
+func (d *DB) evictStalled() error {
+	return d.Query(`
+		SELECT count(pg_terminate_backend(pid)) FROM pg_stat_activity a
+		WHERE datname = current_database() AND usename = current_user
+		AND state = 'active' AND wait_event = 'ClientRead' AND query NOT ILIKE 'copy %'
+		AND query_start < now() - interval '2s'
+		AND EXISTS (
+			SELECT FROM pg_locks l LEFT JOIN pg_class c ON c.oid = l.relation
+			WHERE l.pid = a.pid AND (l.classid = hashtext(current_schema())::oid
+				OR c.relnamespace = to_regnamespace(quote_ident(current_schema()))))`).Scan(new(int64))
 }
 
 // borrow lends use a connection, and marks the failures that can pass.
@@ -99,6 +117,7 @@ func (d *DB) borrow(pool *pgxpool.Pool, use func(context.Context, *pgx.Conn) err
 // Values of SQLSTATE.
 const (
 	readOnlyTransaction = "25006"
+	timedOut            = "57014"
 	unchanged           = "OD001" // our own, from raise_unchanged
 )
 
@@ -130,7 +149,8 @@ func (d *DB) AwaitWriters(table string) error {
 			return err
 		}
 	}
-	return fmt.Errorf("%w: a transaction has been writing to %s for over %s", db.ErrUnavailable, table, deadline)
+	stuck := fmt.Errorf("%w: a transaction has been writing to %s for over %s", db.ErrUnavailable, table, deadline)
+	return errors.Join(stuck, d.evictStalled())
 }
 
 // Health implements db.DB.

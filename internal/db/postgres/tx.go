@@ -63,8 +63,8 @@ func (t *tx) Exec(query string, args ...any) error {
 	return t.err
 }
 
-// MustChange has the server do the test, so that COMMIT can travel with the
-// statement, and a server that freezes holds none of its locks.
+// MustChange has PostgreSQL do the test, so that COMMIT can travel with the
+// statement.
 func (t *tx) MustChange(orElse error, query string, args ...any) error {
 	query = `WITH changed AS (` + query + ` RETURNING 1) SELECT raise_unchanged() WHERE NOT EXISTS (SELECT FROM changed)`
 	t.queued.Queue(query, args...).Fn = func(results pgx.BatchResults) error {
