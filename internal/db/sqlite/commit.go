@@ -70,6 +70,9 @@ func (d *DB) commit(first *job) (batch []*job, err error) {
 			runtime.Gosched()
 		}
 	}
+	if err := d.checkFile(); err != nil {
+		return batch, err
+	}
 	return batch, d.writer.exec("COMMIT")
 }
 

@@ -158,11 +158,13 @@ func TestABackupNeitherOverwritesNorLeavesHalf(t *testing.T) {
 	}
 }
 
-func TestHealthNoticesADeletedFile(t *testing.T) {
+func TestNothingIsAcknowledgedIntoADeletedFile(t *testing.T) {
 	d := newDB(t)
 	must(t, d.Health())
 	must(t, os.Remove(d.path))
-	if err := d.Health(); !errors.Is(err, db.ErrUnavailable) {
-		t.Errorf("got %v", err)
+	for _, err := range []error{d.Write(insert("a")), d.Health()} {
+		if !errors.Is(err, db.ErrUnavailable) {
+			t.Errorf("got %v", err)
+		}
 	}
 }

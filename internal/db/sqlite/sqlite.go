@@ -35,12 +35,15 @@ type DB struct {
 // AwaitWriters has nothing to wait for: with one writer, ids commit in order.
 func (*DB) AwaitWriters(string) error { return nil }
 
-// Health also notices a file that is gone, which SQLite would go on writing to.
-func (d *DB) Health() error {
+// Health implements db.DB.
+func (d *DB) Health() error { return d.probe.Check(d) }
+
+// checkFile notices a file that is gone, which SQLite would go on writing to.
+func (d *DB) checkFile() error {
 	if file, err := os.Stat(d.path); err != nil || !os.SameFile(file, d.file) {
-		return fmt.Errorf("%w: %s was moved or deleted", db.ErrUnavailable, d.path)
+		return fmt.Errorf("%w: %s was moved, replaced or deleted", db.ErrUnavailable, d.path)
 	}
-	return d.probe.Check(d)
+	return nil
 }
 
 // Stats implements db.DB.
