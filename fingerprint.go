@@ -84,7 +84,7 @@ func appendValue(out []byte, dec *jsontext.Decoder) ([]byte, error) {
 		return nil, err
 	case token.Kind() == '"':
 		return jsontext.AppendQuote(out, token.String())
-	case token.Kind() == '0':
+	case token.Kind() == '0': // any number: change 2
 		return append(out, canonicalNumber(token.String())...), nil
 	default: // true, false, null
 		return append(out, token.String()...), nil
@@ -106,7 +106,7 @@ func readObject(dec *jsontext.Decoder) (object, error) {
 		if err != nil {
 			return nil, err
 		}
-		if string(value) != "null" {
+		if string(value) != "null" { // change 1
 			members[name] = value
 		}
 	}
@@ -128,8 +128,8 @@ func (o object) appendTo(out []byte) []byte {
 	return append(out, '}')
 }
 
-// compareUTF16 is the order of RFC 8785. It is Go's order, except that UTF-16
-// puts U+E000 to U+FFFF last, and in UTF-8 only those start with EE or EF.
+// compareUTF16 sorts as RFC 8785 does. That is by bytes, except that the characters
+// U+E000 to U+FFFF, whose first byte is EE or EF, come after all others.
 func compareUTF16(a, b string) int {
 	rank := func(c byte) int {
 		if c == 0xEE || c == 0xEF {

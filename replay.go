@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"strings"
 	"time"
 
 	"orderd/internal/db"
@@ -45,7 +44,8 @@ type replays struct {
 // action makes a request's changes in tx, and says what to answer.
 type action func(tx db.Tx) (response, error)
 
-// maxRounds is more than two because a winner can expire before it is read.
+// A lost race takes two rounds: one to try, and one to read the winner. It takes
+// more only if the winner expires before it is read.
 const maxRounds = 5
 
 var errLostRace = errors.New("another request holds the key")
@@ -60,6 +60,8 @@ var errLostRace = errors.New("another request holds the key")
 //  5. In a race one wins, and the others get 1, 2 or 3 against the winner.
 //  6. A refusal or failure stores nothing, and leaves the key unused.
 //  7. After its window a key is unused again.
+//
+// The server comes here through answer, which adds only speed.
 func (r *replays) once(a attempt, do action) (_ replay, replayed bool, _ error) {
 	var refusal error
 	for range maxRounds {
@@ -121,7 +123,7 @@ func (held replay) mismatch(a attempt) error {
 }
 
 // find returns what a client's key holds. An expired key holds nothing, whether
-// or not the sweep has come by.
+// or not the sweep has come by. now_ms() is the clock that db gives each database.
 func (r *replays) find(clientID int64, key string) (held replay, found bool, err error) {
 	held.clientID, held.key = clientID, key
 	err = r.db.Query(`
@@ -151,17 +153,25 @@ func claim(tx db.Tx, r replay) error {
 		r.clientID, r.key, r.method, r.path, r.hash, r.status, r.location, r.body, r.createdAt, r.expiresAt)
 }
 
-// answer is once with a short cut, for speed alone. While new keys stream in,
-// the look-up nearly always finds nothing, so it tries without. That is safe
-// because claim decides; if the try fails in any way, once takes over.
-func (r *replays) answer(a attempt, do action) (held replay, replayed bool, err error) {
+// answer is once with a short cut. While new keys stream in, the look-up nearly
+// always finds nothing, so it tries without. That is safe because claim decides.
+func (r *replays) answer(a attempt, do action) (_ replay, replayed bool, err error) {
 	defer func() { r.newKeys.Note(r.now(), err == nil && !replayed) }()
-	if r.newKeys.On(r.now()) {
-		if won, err := r.try(a, do); err == nil {
-			return won, false, nil
-		}
+	if !r.newKeys.On(r.now()) {
+		return r.once(a, do)
 	}
-	return r.once(a, do)
+	won, err := r.try(a, do)
+	if err == nil {
+		return won, false, nil
+	}
+	if errors.Is(err, errLostRace) || problem.Is(err) {
+		return r.once(a, do)
+	}
+	// Writes are failing, but a retry is still owed the look-up that was skipped.
+	if held, found, _ := r.find(a.clientID, a.key); found && held.body != won.body {
+		return held, true, held.mismatch(a)
+	}
+	return replay{}, false, err
 }
 
 // sweep deletes up to limit expired keys. It only frees space: no rule needs it.
@@ -176,46 +186,4 @@ func (r *replays) sweep(limit int64) (swept int64, err error) {
 		return err
 	})
 	return swept, err
-}
-
-const maxKeyLength = 255
-
-// parseKey reads a key from the header's lines. It may be bare, or a string as
-// RFC 8941 has them; both spell one key.
-func parseKey(lines ...string) (string, error) {
-	if len(lines) > 1 {
-		return "", problem.New(problem.KeyInvalid, "Idempotency-Key must be sent only once")
-	}
-	key := strings.Join(lines, "")
-	if strings.HasPrefix(key, `"`) {
-		var ok bool
-		if key, ok = unquote(key); !ok {
-			return "", problem.New(problem.KeyInvalid, `A quoted key must end at its closing quote, and may escape only \" and \\`)
-		}
-	}
-	switch {
-	case key == "":
-		return "", problem.New(problem.KeyMissing, "Send an Idempotency-Key header: a new value, such as a UUID, for each new request, and the same one for its retries")
-	case strings.ContainsFunc(key, func(r rune) bool { return r < ' ' || r > '~' }):
-		return "", problem.New(problem.KeyInvalid, "A key may have only printable ASCII characters")
-	case len(key) > maxKeyLength:
-		return "", problem.New(problem.KeyInvalid, "A key may have at most %d characters, not %d", maxKeyLength, len(key))
-	}
-	return key, nil
-}
-
-func unquote(quoted string) (string, bool) {
-	var key []byte
-	for i := 1; i < len(quoted); i++ {
-		switch quoted[i] {
-		case '"':
-			return string(key), i == len(quoted)-1
-		case '\\':
-			if i++; i == len(quoted) || quoted[i] != '"' && quoted[i] != '\\' {
-				return "", false
-			}
-		}
-		key = append(key, quoted[i])
-	}
-	return "", false
 }

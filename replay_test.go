@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
-	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -373,23 +372,29 @@ func TestTheRulesHoldWhenTheLookUpIsSkipped(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
 		s.advance(0)
 		first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
-		skipping := func(request func() answer) answer {
+		// post skips the look-up, and has fate decide on its write.
+		post := func(key, body string, fate func(write func() error) error) answer {
 			for newKeys := &s.server.Load().replays.newKeys; !newKeys.On(s.app.now()); {
 				newKeys.Note(s.app.now(), true)
 			}
-			ended := overtake(s, func() {})
-			got := request()
-			s.equal(len(ended), 1) // it wrote without looking
+			s.db.aroundNextWrite(fate)
+			got := s.alice.Post("/orders", key, body)
+			s.equal(s.db.hook.Load() == nil, true) // even a retry went to write
 			return got
 		}
-		retry := func() answer { return s.alice.Post("/orders", "k", anOrder) }
+		runs := func(write func() error) error { return write() }
+		fails := func(func() error) error { return db.ErrUnavailable }
+		unconfirmed := func(write func() error) error { return errors.Join(write(), db.ErrUnavailable) }
 
-		skipping(retry).WantReplayOf(first)
-		skipping(func() answer { return s.alice.Post("/orders", "k", `{}`) }).WantProblem(422, payloadMismatch)
-		skipping(func() answer { return s.alice.Post("/orders", "new", anOrder) }).WantFirst(201)
-		s.db.aroundNextWrite(func(func() error) error { return db.ErrUnavailable })
-		retry().WantReplayOf(first)
-		s.wantRows(rows{orders: 2, events: 2, replays: 2})
+		post("k", anOrder, runs).WantReplayOf(first)
+		post("k", anOrder, fails).WantReplayOf(first)
+		post("k", `{}`, runs).WantProblem(422, payloadMismatch)
+		post("k", anotherOrder, fails).WantProblem(422, payloadMismatch)
+		post("new", `{}`, runs).WantProblem(400, "invalid_request")
+		post("new", anOrder, fails).WantProblem(503, "unavailable")
+		post("new", anOrder, runs).WantFirst(201)
+		post("unconfirmed", anOrder, unconfirmed).WantProblem(503, "unavailable")
+		s.wantRows(rows{orders: 3, events: 3, replays: 3})
 	})
 }
 
@@ -429,23 +434,5 @@ func TestKeySyntax(t *testing.T) {
 			s.alice.Post("/orders", key, anOrder).WantProblem(400, "idempotency_key_invalid")
 		}
 		s.alice.Do("POST", "/orders", anOrder, "Idempotency-Key", "a", "Idempotency-Key", "a").WantProblem(400, "idempotency_key_invalid")
-	})
-}
-
-func FuzzKey(f *testing.F) {
-	for _, seed := range []string{"retry-abc", `"a\"b\\"`, `"`, `""`, `a"`, "\x7f"} {
-		f.Add(seed)
-	}
-	bare := regexp.MustCompile(`^[ !#-~][ -~]{0,254}$`)
-	quoted := regexp.MustCompile(`^"([ !#-\[\]-~]|\\["\\]){1,255}"$`)
-	quote := strings.NewReplacer(`\`, `\\`, `"`, `\"`)
-	f.Fuzz(func(t *testing.T, header string) {
-		key, err := parseKey(header)
-		if want := bare.MatchString(header) || quoted.MatchString(header); want != (err == nil) {
-			t.Fatalf("%q: got %v, want it accepted: %v", header, err, want)
-		}
-		if err == nil && header != key && header != `"`+quote.Replace(key)+`"` {
-			t.Fatalf("%q is read as %q", header, key)
-		}
 	})
 }

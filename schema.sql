@@ -1,6 +1,8 @@
--- Format 1. Once released it never changes; a later format is a further
--- migration in main.go. Times are milliseconds since 1970. A client_id is an id
--- in clients, from which nothing is ever deleted.
+-- Format 1, for SQLite; its twin is internal/db/postgres/schema.sql. It never
+-- changes: a later format is a further migration in main.go.
+--
+-- Times are milliseconds since 1970. A client_id is an id in clients, from which
+-- nothing is ever deleted.
 
 -- The pattern. A row says: this client's key is bound to this request, and this
 -- was the answer. It commits together with the order that it describes, so there
@@ -47,7 +49,7 @@ CREATE TABLE withdrawals (
     updated_at INTEGER NOT NULL,
     amount     TEXT    NOT NULL,
     currency   TEXT    NOT NULL,
-    metadata   TEXT    NOT NULL
+    metadata   TEXT    NOT NULL -- '' for none
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX withdrawals_by_client ON withdrawals (client_id, id);
 

@@ -12,6 +12,7 @@ import (
 	"orderd/internal/events"
 	"orderd/internal/fields"
 	"orderd/internal/isin"
+	"orderd/internal/keys"
 	"orderd/internal/observe"
 	"orderd/internal/openapi"
 	"orderd/internal/page"
@@ -114,7 +115,7 @@ func (s *server) keyed(write func(db.Tx, request) (response, error)) handler {
 		if err := c.NoQuery(); err != nil {
 			return err
 		}
-		key, err := parseKey(c.Request.Header.Values("Idempotency-Key")...)
+		key, err := keys.Parse(c.Request.Header.Values("Idempotency-Key")...)
 		if err != nil {
 			return err
 		}
@@ -190,7 +191,7 @@ func (s *server) showKey(c *web.Call) error {
 		if text == "" {
 			return "", errors.New("is required")
 		}
-		return parseKey(text)
+		return keys.Parse(text)
 	})
 	if err := q.Err(); err != nil {
 		return err
