@@ -46,7 +46,7 @@ func (s *toy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		key += string(raw)
 	case "payload ignored":
 		now.payload = ""
-	case "endpoint ignored":
+	case "endpoint ignored", "endpoint ignored, replays vary":
 		now.path = ""
 	case "keys per endpoint":
 		key += r.URL.Path
@@ -59,8 +59,13 @@ func (s *toy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	defer s.mu.Unlock()
 	s.requests++
 	if old, used := s.keys[key]; used && s.fault != "no keys" {
-		if old.path != now.path || old.payload != now.payload {
+		if s.fault == "retries fail" {
+			w.WriteHeader(http.StatusInternalServerError)
+		} else if old.path != now.path || old.payload != now.payload {
 			w.WriteHeader(mismatch)
+		}
+		if strings.HasSuffix(s.fault, "replays vary") {
+			old.response += " "
 		}
 		_, _ = io.WriteString(w, old.response)
 		return
@@ -112,18 +117,19 @@ func newToy(fault string) *toy { return &toy{fault: fault, keys: map[string]stor
 
 func TestEachFaultIsNamedAndNoOther(t *testing.T) {
 	for fault, want := range map[string][]Finding{
-		"none":                         nil,
-		"global keys":                  {leak},
-		"raw-byte hash":                {rawBytes, nullDistinct},
-		"raw bytes in the key":         {rawBytesDuplicate, payloadInKey},
-		"payload ignored":              {payloadIgnored},
-		"endpoint ignored":             {endpointIgnored},
-		"check-then-insert":            {checkThenInsert},
-		"key stored before validation": {storedEarly},
-		"no keys":                      {keyIgnored, perEndpoint, quotesCount},
-		"keys per endpoint":            {perEndpoint},
-		"null counts":                  {nullDistinct},
-		"409":                          {otherStatus},
+		"none":                           nil,
+		"global keys":                    {leak},
+		"raw-byte hash":                  {rawBytes, nullDistinct},
+		"raw bytes in the key":           {rawBytesDuplicate, payloadInKey},
+		"payload ignored":                {payloadIgnored},
+		"endpoint ignored":               {endpointIgnored},
+		"endpoint ignored, replays vary": {notOriginal, endpointIgnored},
+		"check-then-insert":              {checkThenInsert},
+		"key stored before validation":   {storedEarly},
+		"no keys":                        {keyIgnored, perEndpoint, quotesCount},
+		"keys per endpoint":              {perEndpoint},
+		"null counts":                    {nullDistinct},
+		"409":                            {otherStatus},
 	} {
 		t.Run(fault, func(t *testing.T) {
 			t.Parallel()
@@ -138,7 +144,7 @@ func TestEachFaultIsNamedAndNoOther(t *testing.T) {
 			if !slices.Equal(got, want) {
 				t.Errorf("got %v\nwant %v", got, want)
 			}
-			if unsafe := len(want) > 0 && want[0].Verdict == Unsafe; unsafe != (report.Err() != nil) {
+			if unsafe := slices.ContainsFunc(want, func(f Finding) bool { return f.Verdict == Unsafe }); unsafe != (report.Err() != nil) {
 				t.Errorf("the run ends with %v", report.Err())
 			}
 			if server.requests > 125 {
@@ -181,6 +187,12 @@ func TestWithoutTwoIDsItCannotJudge(t *testing.T) {
 	}
 	if elsewhere.requests > 0 {
 		t.Error("a request went to a URL that was not given")
+	}
+}
+
+func TestIfRetriesFailItCannotJudge(t *testing.T) {
+	if report := run(t, newToy("retries fail"), true); report.Judged || report.Err() == nil {
+		t.Errorf("got %+v", report)
 	}
 }
 

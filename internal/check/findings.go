@@ -24,7 +24,7 @@ func unclear(why string) Finding  { return Finding{Unclear, "", why} }
 
 var (
 	pass       = Finding{Verdict: Pass}
-	unexpected = unclear("An answer was neither a result with an id nor a 4xx, so what the server did is unknown; -v shows it.")
+	unexpected = unclear("A request got an error where a result or a refusal was due, so what the server did is unknown; -v shows it.")
 
 	keyIgnored = Finding{Unsafe, "key ignored",
 		"A retry made a second object; store the response under the key, in the transaction that makes the object, and return that."}

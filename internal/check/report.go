@@ -33,7 +33,7 @@ type Report struct {
 // Run plays every situation against t, which must have passed Load.
 func Run(ctx context.Context, t Target) (Report, error) {
 	report, client := Report{Judged: true}, newClient()
-	for i, s := range situations() {
+	for _, s := range situations() {
 		p := &play{Target: t, ctx: ctx, client: client}
 		f, start := Finding{Verdict: Skipped}, time.Now()
 		if report.Judged {
@@ -43,8 +43,6 @@ func Run(ctx context.Context, t Target) (Report, error) {
 			return Report{}, errors.New("interrupted")
 		}
 		switch {
-		case i == 0:
-			report.Judged = f == pass
 		case f == leak || f == payloadIgnored || f == endpointIgnored: // no expiry explains these
 		case f.Verdict == Unsafe && t.Window > 0 && time.Since(start) > t.Window:
 			f = unclear("This took longer than --window, so the key may have expired in between.")
@@ -52,6 +50,9 @@ func Run(ctx context.Context, t Target) (Report, error) {
 			f = keyIgnored // the cause of every duplicate
 		case f == checkThenInsert && report.found(payloadInKey) && !report.found(checkThenInsert) && p.sent(t.OtherBody):
 			f = payloadInKey // two payloads make two objects even without a race
+		}
+		if s.essential && f.Verdict == Unclear {
+			report.Judged = false
 		}
 		report.Results = append(report.Results, Result{s.name, s.sent, summarize(p.log), f, p.log})
 	}
@@ -61,10 +62,10 @@ func Run(ctx context.Context, t Target) (Report, error) {
 // Err is nil if the endpoint was judged and nothing is unsafe.
 func (r Report) Err() error {
 	switch {
-	case !r.Judged:
-		return errors.New("cannot judge this endpoint")
 	case r.count(Unsafe) > 0:
 		return errors.New("this endpoint is not safe to retry")
+	case !r.Judged:
+		return errors.New("cannot judge this endpoint")
 	}
 	return nil
 }
@@ -92,6 +93,9 @@ func summarize(log []Exchange) string {
 			answer = "no answer"
 		}
 		counts[answer]++
+		if e.Key != log[0].Key && len(log) == 3 && log[1].Key == log[0].Key {
+			answer = "on a new key " + answer
+		}
 		if e.created() {
 			if !slices.Contains(ids, e.ID) {
 				ids = append(ids, e.ID)

@@ -35,7 +35,11 @@ type Exchange struct {
 }
 
 func (e Exchange) created() bool { return e.Status/100 == 2 && e.ID != "" }
-func (e Exchange) refused() bool { return e.Status/100 == 4 }
+
+// refused leaves out the statuses that say nothing of the request itself.
+func (e Exchange) refused() bool {
+	return e.Status/100 == 4 && e.Status != http.StatusRequestTimeout && e.Status != http.StatusTooManyRequests
+}
 
 // newClient talks only to the host it is given: no proxy, no redirects. With a
 // connection for each request, Go never resends one on its own.

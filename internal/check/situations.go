@@ -16,24 +16,24 @@ const (
 
 type situation struct {
 	name, sent string
+	essential  bool // if it is unclear, the endpoint cannot be judged
 	play       func(*play) Finding
 }
 
-// The first situation must pass for the others to mean anything.
 func situations() []situation {
 	return []situation{
-		{"fresh keys", "both bodies, on three new keys", (*play).freshKeys},
-		{"lost response", "a request, then again", (*play).lostResponse},
-		{"reordered members", "again, in another order", (*play).reordered},
-		{"null for missing", "again, with a null field", (*play).nullField},
-		{"another amount", "the other body, same key", (*play).otherPayload},
-		{"another endpoint", "same key there; a new key", (*play).otherEndpoint},
-		{"another client", "same key as them; a new key", (*play).otherClient},
-		{"race", "16 at once, up to 3 times", func(p *play) Finding { return p.races(p.Body) }},
-		{"race of two payloads", "8 of each, up to 3 times", func(p *play) Finding { return p.races(p.OtherBody) }},
-		{"refusal, corrected", "invalid, then valid, same key", (*play).corrected},
-		{"quoted key", "again, the key in quotes", (*play).quotedKey},
-		{"expiry", "again, after the window", (*play).expiry},
+		{"fresh keys", "both bodies, on three new keys", true, (*play).freshKeys},
+		{"lost response", "a request, then again", true, (*play).lostResponse},
+		{"reordered members", "again, in another order", false, (*play).reordered},
+		{"null for missing", "again, with a null field", false, (*play).nullField},
+		{"another amount", "again, with the other body", true, (*play).otherPayload},
+		{"another endpoint", "again, to the other URL", false, (*play).otherEndpoint},
+		{"another client", "again, as the other client", false, (*play).otherClient},
+		{"race", "16 at once, up to 3 times", false, func(p *play) Finding { return p.races(p.Body) }},
+		{"race of two payloads", "8 of each, up to 3 times", false, func(p *play) Finding { return p.races(p.OtherBody) }},
+		{"refusal, corrected", "invalid, then valid, one key", false, (*play).corrected},
+		{"quoted key", "again, with the key in quotes", false, (*play).quotedKey},
+		{"expiry", "again, after the window", false, (*play).expiry},
 	}
 }
 
@@ -133,12 +133,19 @@ func (p *play) otherEndpoint() Finding {
 	if p.OtherURL == "" {
 		return skipped("--other-url")
 	}
-	f, first, second := p.reuse(func(e *Exchange) {
-		e.URL, e.Body = p.OtherURL, cmp.Or(p.OtherURLBody, p.Body)
-	}, outcomes{endpointIgnored, perEndpoint, pass})
+	try := func() (Finding, Exchange, Exchange) {
+		return p.reuse(func(e *Exchange) { e.URL, e.Body = p.OtherURL, cmp.Or(p.OtherURLBody, p.Body) },
+			outcomes{endpointIgnored, perEndpoint, pass})
+	}
+	f, first, second := try()
+	if f == endpointIgnored && second.Response != first.Response {
+		// Each endpoint may count its own ids. Put the counters out of step.
+		p.send(p.fresh())
+		f, _, second = try()
+	}
 	switch {
-	case second.Status/100 == 2 && second.Response != first.Response:
-		return perEndpoint // its ids may be named, or counted, on their own
+	case second.Status/100 == 2 && second.ID == "":
+		return perEndpoint // with its id in another place
 	case f == pass && !p.worksAfresh(second):
 		return unclear("The second endpoint refuses a new key too; check --other-url and --other-url-body.")
 	}

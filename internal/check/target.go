@@ -31,6 +31,13 @@ It exits 1 if anything is unsafe, or if it cannot judge.
 // maxWindow is the longest that a check waits for a key to expire.
 const maxWindow = 5 * time.Minute
 
+// Defaults.
+const (
+	keyHeader     = "Idempotency-Key"
+	idPath        = "id"
+	optionalField = "left_unset"
+)
+
 // Target is an endpoint, and what is needed to try it. Flags says what each
 // field is.
 type Target struct {
@@ -51,9 +58,9 @@ func (t *Target) Flags(f *pflag.FlagSet) {
 	f.StringVar(&t.OtherURL, "other-url", "", "the `URL` of a second endpoint that takes keys")
 	f.StringVar(&t.OtherURLBody, "other-url-body", "", "valid `JSON` for --other-url, if --body is not")
 	f.StringArrayVar(&t.OtherClient, "other-client-header", nil, "a second client's `header`, in place of the --header of that name; may be repeated")
-	f.StringVar(&t.KeyHeader, "key-header", "Idempotency-Key", "the `name` of the key's header")
-	f.StringVar(&t.ID, "id", "id", "the `path` to a response's id, such as data.id, or header:Location")
-	f.StringVar(&t.OptionalField, "optional-field", "left_unset", "the `name` of a field that --body leaves out, to send as null")
+	f.StringVar(&t.KeyHeader, "key-header", keyHeader, "the `name` of the key's header")
+	f.StringVar(&t.ID, "id", idPath, "the `path` to a response's id, such as data.id, or header:Location")
+	f.StringVar(&t.OptionalField, "optional-field", optionalField, "the `name` of a field that --body leaves out, to send as null")
 	f.DurationVar(&t.Window, "window", 0, "how long keys last, if at most 5m; the check then waits for one to expire")
 }
 
@@ -65,14 +72,15 @@ func Orderd(base, token, otherToken string, window time.Duration) Target {
 		Body: fmt.Sprintf(order, "100.00"), OtherBody: fmt.Sprintf(order, "200.00"), InvalidBody: fmt.Sprintf(order, "-1"),
 		OtherURL: base + "/withdrawals", OtherURLBody: `{"amount":"100.00","currency":"EUR"}`,
 		OtherClient: []string{"Authorization: Bearer " + otherToken},
-		KeyHeader:   "Idempotency-Key", ID: "id", OptionalField: "limit_price", Window: window,
+		KeyHeader:   keyHeader, ID: idPath, OptionalField: "limit_price", Window: window,
 	}
 }
 
 // Given says whether any endpoint was described.
 func (t *Target) Given() bool {
 	return t.URL+t.OtherURL+t.Body+t.OtherBody+t.InvalidBody+t.OtherURLBody != "" ||
-		len(t.Headers)+len(t.OtherClient) > 0 || t.Window != 0
+		len(t.Headers)+len(t.OtherClient) > 0 || t.Window != 0 ||
+		t.KeyHeader != keyHeader || t.ID != idPath || t.OptionalField != optionalField
 }
 
 var headerName = regexp.MustCompile("^[A-Za-z0-9!#$%&'*+.^_`|~-]+$")
@@ -96,6 +104,8 @@ func (t *Target) Load() error {
 	body, bodyErr := members(t.Body)
 	other, otherErr := members(t.OtherBody)
 	switch {
+	case t.URL == "" || t.Body == "" || t.OtherBody == "":
+		return errors.New("to try an endpoint, give all of --url (or ORDERD_URL), --body and --other-body; to try orderd, none")
 	case !isHTTP(t.URL) || !isHTTP(cmp.Or(t.OtherURL, t.URL)):
 		return errors.New("--url and --other-url take an address that starts with http:// or https://")
 	case t.OtherURL == t.URL:
@@ -104,6 +114,8 @@ func (t *Target) Load() error {
 		return fmt.Errorf("--body and --other-body must each be a JSON object, in UTF-8: %w", cmp.Or(bodyErr, otherErr))
 	case reflect.DeepEqual(body, other):
 		return errors.New("--other-body must differ from --body in some value")
+	case len(t.OtherClient) > 0 && !slices.ContainsFunc(t.OtherClient, func(h string) bool { return !slices.Contains(t.Headers, h) }):
+		return errors.New("--other-client-header must differ from --header, or it is the same client")
 	case t.Window < 0 || t.Window > maxWindow:
 		return fmt.Errorf("--window may be at most %s; leave it out to skip expiry", maxWindow)
 	}
