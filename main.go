@@ -87,11 +87,11 @@ func run(ctx context.Context, args []string, getenv func(string) string, stdout,
 		Flags: a.dbFlag, Run: func(id string) error { return a.revokeToken(ctx, id) },
 	}, {
 		Name: "backup", Arg: "DEST", Summary: "Copy the SQLite database to a new file, even while it is served.",
-		Flags: a.dbFlag, Run: func(dest string) error { return a.backup(ctx, dest) },
+		Flags: a.fileFlag, Run: func(dest string) error { return a.backup(ctx, dest) },
 	}, {
 		Name: "copy", Arg: "DEST", Summary: "Move a stopped SQLite deployment into an empty PostgreSQL database.",
 		Help:  "DEST is a postgres:// URL. All is copied or nothing; the SQLite file is left as it is.",
-		Flags: a.dbFlag, Run: func(dest string) error { return a.copy(ctx, dest) },
+		Flags: a.fileFlag, Run: func(dest string) error { return a.copy(ctx, dest) },
 	}, {
 		Name: "check", Summary: "Try the rules on a throwaway orderd, or on any JSON endpoint.", Help: check.Help,
 		Flags: func(f *pflag.FlagSet) {
@@ -108,6 +108,8 @@ func run(ctx context.Context, args []string, getenv func(string) string, stdout,
 func (a *app) dbFlag(f *pflag.FlagSet) {
 	f.StringVar(&a.db, "db", "orderd.db", "the SQLite `file`, or a postgres:// URL")
 }
+
+func (a *app) fileFlag(f *pflag.FlagSet) { f.StringVar(&a.db, "db", "orderd.db", "the SQLite `file`") }
 
 func (a *app) serveFlags(f *pflag.FlagSet) {
 	f.StringVar(&a.addr, "addr", "127.0.0.1:8080", "listen on this `address`: HOST:PORT or unix:PATH")
@@ -135,6 +137,15 @@ func (a *app) serve(ctx context.Context) error {
 		}
 	}
 	defer flushLog()
+	// A first start that cannot listen must not use up the welcome. The listener
+	// is not kept, so that an open port means that the token is there.
+	if _, err := os.Stat(a.db); err != nil {
+		l, err := addr.Listen()
+		if err != nil {
+			return err
+		}
+		_ = l.Close()
+	}
 	var tokenFile string
 	firstStart := func(tx db.Tx) error {
 		tokenFile = filepath.Join(filepath.Dir(a.db), "orderd.token")
@@ -207,7 +218,7 @@ func (a *app) sqliteOptions(seed func(db.Tx) error) sqlite.Options {
 func (a *app) requireFile() error {
 	switch {
 	case postgres.IsURL(a.db):
-		return cli.Usage(errors.New("--db: this command takes a SQLite file; for PostgreSQL use pg_dump"))
+		return cli.Usage(errors.New("--db: give the SQLite file to read from; to back up PostgreSQL, use pg_dump"))
 	case a.db == "" || a.db == ":memory:" || strings.Contains(a.db, "://") || strings.Contains(a.db, "password="):
 		return cli.Usage(errors.New("--db: give the name of a file, or a postgres:// URL"))
 	}

@@ -35,7 +35,7 @@ func TestEveryCommandHasHelp(t *testing.T) {
 			t.Errorf("%s: got %+v", command, got)
 		}
 	}
-	if got := orderd(t, "version"); got.status != 0 || !strings.Contains(got.stdout, "database format 1") {
+	if got := orderd(t, "--version"); got.status != 0 || !strings.Contains(got.stdout, "database format 1") {
 		t.Errorf("got %+v", got)
 	}
 }
@@ -97,16 +97,19 @@ func TestErrorsNameTheCauseAndTheRemedy(t *testing.T) {
 		{"--log-level loud", 2, "debug, info"},
 		{"--log-format xml", 2, "json or text"},
 		{"--tls-cert a.pem", 2, "both"},
-		{"--db :memory:", 2, "name of a file"},
-		{"--db postgress://u:hunter2@127.0.0.1/d", 2, "postgres:// URL"},
+		{"--addr 127.0.0.1:0 --db :memory:", 2, "name of a file"},
+		{"--addr 127.0.0.1:0 --db postgress://u:hunter2@127.0.0.1/d", 2, "postgres:// URL"},
 		{"postgres://u:hunter2@127.0.0.1/d", 2, "not a command"},
 		{"backup b.db --db postgres://u:hunter2@127.0.0.1/d", 2, "pg_dump"},
 		{"copy other.db", 2, "orderd backup"},
 		{"check --body {}", 2, "--url"},
+		{"check --id data.id", 2, "--url"},
 		{"--tls-cert a.pem --tls-key b.pem", 1, "no such file"},
 		{"--addr " + taken.Addr().String(), 1, "choose another --addr"},
+		{"--db new.db --addr " + taken.Addr().String(), 1, "choose another --addr"},
+		{"token list --db postgres://u:hunter2@127.0.0.1:x/d", 1, "write USER:PASSWORD@HOST"},
 		{"--addr unix:orderd.db", 1, "choose another --addr"},
-		{"--db missing/orderd.db", 1, "folder missing does not exist; create it"},
+		{"--addr 127.0.0.1:0 --db missing/orderd.db", 1, "folder missing does not exist; create it"},
 		{"--db .", 1, "not a file"},
 		{"token list --db typo.db", 1, "no database here"},
 		{"token add --operator alice", 1, "already has the role client"},

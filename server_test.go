@@ -240,7 +240,7 @@ func TestARevokedTokenStopsWorkingWithinASecond(t *testing.T) {
 		s.alice.Get("/orders").Want(200)
 		waiting := waitOnFeed(s, 1)
 		for _, c := range []apitest.Caller{s.alice, s.operator} {
-			s.must(s.db.Write(func(tx db.Tx) error { return tokens.Revoke(tx, strings.Split(c.Token, "_")[1]) }))
+			s.must(s.db.Write(func(tx db.Tx) error { return tokens.Revoke(tx, c.Token) }))
 		}
 		s.advance(999 * time.Millisecond)
 		s.alice.Get("/orders").WantProblem(401, "unauthorized")

@@ -276,7 +276,7 @@ func TestCopyMovesADeployment(t *testing.T) {
 	wantFailure(t, orderd(t, "copy", "--db", d.db, dest), "stop its server")
 	s.stop()
 
-	// A row that PostgreSQL refuses, in the last table, must undo everything.
+	// A row that PostgreSQL refuses, in a late table, must undo everything.
 	_, err := d.sqlite().Exec(`INSERT INTO request_replays VALUES (-1, 1, char(0), '', '', '', 0, '', '', 0, 0)`)
 	must(t, err)
 	wantFailure(t, orderd(t, "copy", "--db", d.db, dest), "nothing was kept")

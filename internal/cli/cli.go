@@ -37,6 +37,9 @@ func Usage(err error) error {
 // Main runs the command that args name, or the first if they name none. It
 // returns 0, 1 for a failure, or 2 for wrong usage.
 func Main(commands []Command, args []string, getenv func(string) string, stdout, stderr io.Writer) int {
+	if slices.Equal(args, []string{"--version"}) {
+		args = []string{"version"}
+	}
 	words, help := scan(commands, args)
 	i := slices.IndexFunc(commands, func(c Command) bool { return c.matches(words) })
 	if len(words) == 0 {

@@ -3,6 +3,7 @@ package cli
 import (
 	"fmt"
 	"io"
+	"strings"
 )
 
 func printOverview(w io.Writer, commands []Command) {
@@ -32,6 +33,6 @@ func (c Command) printHelp(w io.Writer) {
 func (c Command) printFlags(w io.Writer, title string) {
 	if c.Flags != nil {
 		fmt.Fprintf(w, "\n%s:\n%s\nEvery flag has a variable: --some-flag is ORDERD_SOME_FLAG. The flag wins.\n",
-			title, c.flagSet().FlagUsagesWrapped(100))
+			title, strings.ReplaceAll(c.flagSet().FlagUsagesWrapped(100), "[=true|false]", strings.Repeat(" ", len("[=true|false]"))))
 	}
 }

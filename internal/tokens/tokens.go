@@ -99,9 +99,11 @@ func List(r db.Reader) ([]Info, error) {
 	return all, err
 }
 
-// Revoke deletes a token. Its client's orders and keys stay.
+// Revoke deletes a token, given whole or by its id. Its client's orders and keys stay.
 func Revoke(tx db.Tx, id string) error {
-	// The id is not repeated, in case it is a whole token.
+	if rest, whole := strings.CutPrefix(id, "ord_"); whole {
+		id, _, _ = strings.Cut(rest, "_")
+	}
 	unknown := errors.New("no token has that id; orderd token list shows the ids")
 	return tx.MustChange(unknown, `DELETE FROM tokens WHERE id = $1`, id)
 }

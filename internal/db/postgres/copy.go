@@ -31,8 +31,11 @@ func Copy(ctx context.Context, source db.Reader, url string, progress Progress) 
 		if err := migrate(ctx, tx, true); err != nil {
 			return err
 		}
-		// In the order in which writers take them, should a server be running.
-		names := []string{"clients", "tokens", "closures", "orders", "withdrawals", "events", "request_replays"}
+		names, err := tables(ctx, tx)
+		if err != nil {
+			return err
+		}
+		names = slices.DeleteFunc(names, func(name string) bool { return name == "orderd_format" || name == "health_probe" })
 		for _, table := range names {
 			if err := requireEmpty(ctx, tx, table); err != nil {
 				return err

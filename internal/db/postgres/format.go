@@ -44,7 +44,7 @@ func migrate(ctx context.Context, tx pgx.Tx, create bool) error {
 	}
 	for _, migration := range migrations()[format:] {
 		if _, err := tx.Exec(ctx, migration); err != nil {
-			return fmt.Errorf("set up the database, which needs the right to create tables: %w", err)
+			return fmt.Errorf("set up the database, which needs a schema that exists and the right to create tables in it: %w", err)
 		}
 	}
 	_, err = tx.Exec(ctx, `UPDATE orderd_format SET format = $1`, newest)

@@ -21,8 +21,8 @@ const connectTimeout = 2 * time.Second
 
 // ErrBadURL quotes nothing of the URL: in a malformed one, any part may be the
 // password.
-var ErrBadURL = errors.New("the PostgreSQL URL is not valid: write it as postgres://USER:PASSWORD@HOST:PORT/DATABASE, " +
-	"percent-encode any @ / ? # or % in the password, and check its parameters and the files they name")
+var ErrBadURL = errors.New("the PostgreSQL URL is not valid: after the scheme, write USER:PASSWORD@HOST:PORT/DATABASE; " +
+	"percent-encode any @ / ? # or % in the password, and check the parameters and the files they name")
 
 // IsURL says whether name is meant for this package.
 func IsURL(name string) bool {
