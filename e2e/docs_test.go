@@ -51,19 +51,19 @@ func TestTheREADMEsCommands(t *testing.T) {
 	}
 }
 
-// example saves a page's program, and returns a function that runs it.
-func example(t *testing.T, page, language, file string, command ...string) func(url, token string) string {
+// example saves a page's program, and returns a function that makes its command.
+func example(t *testing.T, page, language, file string, command ...string) func(url, token string) *exec.Cmd {
 	if _, err := exec.LookPath(command[0]); err != nil {
 		t.Skip(err)
 	}
 	dir := t.TempDir()
 	must(t, os.WriteFile(filepath.Join(dir, file), []byte(blocks(t, page, language)[0]), 0o600))
-	return func(url, token string) string {
-		return output(t, shell(t, dir, strings.Join(command, " ")+" "+file, "ORDERD_URL="+url, "TOKEN="+token))
+	return func(url, token string) *exec.Cmd {
+		return shell(t, dir, strings.Join(command, " ")+" "+file, "BASE_URL="+url, "TOKEN="+token)
 	}
 }
 
-func TestTheClientExamplesSurviveALostResponse(t *testing.T) {
+func TestTheClientExamplesSurviveALostResponseAndARefusal(t *testing.T) {
 	for language, words := range map[string][]string{
 		"sh": {"order.sh", "sh"}, "go": {"order.go", "go", "run"}, "python": {"order.py", "python3"}, "js": {"order.mjs", "node"},
 	} {
@@ -71,14 +71,23 @@ func TestTheClientExamplesSurviveALostResponse(t *testing.T) {
 			run := example(t, "docs/retrying.md", language, words[0], words[1:]...)
 			d := deploySQLite(t)
 			s := d.serve()
+			// The order is made, but its response is lost and the retry finds its token revoked.
+			doomed := output(t, orderd(t, "token", "add", "--db", d.db, "alice"))
+			revoked := s.client
+			revoked.Token = doomed
 			url, _ := badLink(t, s, func(_ string, attempt int) fault {
 				if attempt == 0 {
 					return dropResponse
 				}
+				if revoked.Get("/orders").Status != 401 {
+					_ = orderd(t, "token", "revoke", "--db", d.db, doomed).Run()
+					apitest.Eventually(t, "the token is revoked", func() bool { return revoked.Get("/orders").Status == 401 })
+				}
 				return none
 			})
+			wantFailure(t, run(url, doomed), "unauthorized")
 			for intents := 1; intents <= 2; intents++ {
-				out := run(url, d.clientToken)
+				out := output(t, run(url, d.clientToken))
 				orders := apitest.All[apitest.Object](s.client, "/orders", "")
 				if len(orders) != intents || !strings.HasPrefix(out, `201 {"id":"`+orders[0].ID) {
 					t.Fatalf("%d intents made %v, and the last printed %s", intents, orders, out)
@@ -97,7 +106,7 @@ func TestTheFeedExampleTakesEachOrderOnce(t *testing.T) {
 		for i := range orders {
 			d.send(s.client, fmt.Sprint(i)).Want(201)
 		}
-		if got := run(s.operator.URL, d.operatorToken); got != fmt.Sprint(orders, " orders") {
+		if got := output(t, run(s.operator.URL, d.operatorToken)); got != fmt.Sprint(orders, " orders") {
 			t.Errorf("got %s, want %d", got, orders)
 		}
 	}
