@@ -43,6 +43,7 @@ func (d *DB) writeLoop() {
 			// Even a refusal may rest on rows of this commit, so it falls with it.
 			j.finish(cmp.Or(err, j.err))
 		}
+		d.boundWAL()
 	}
 }
 

@@ -3,10 +3,13 @@ package sqlite
 import (
 	"errors"
 	"fmt"
+	"os"
 	"path/filepath"
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -202,4 +205,30 @@ func TestAQuerySeesAllThatWasCommittedBeforeIt(t *testing.T) {
 		})
 	}
 	all.Wait()
+}
+
+func TestTheWALStaysBoundedUnderReadersThatOverlap(t *testing.T) {
+	d := newDB(t)
+	var stop atomic.Bool
+	var readers sync.WaitGroup
+	defer readers.Wait()
+	defer stop.Store(true)
+	for i := range readConns {
+		readers.Go(func() {
+			for !stop.Load() {
+				slowly := func() bool { time.Sleep(time.Duration(30+7*i) * time.Millisecond); return false }
+				_ = d.Query(`SELECT count(*) FROM t`)(slowly, new(int))
+			}
+		})
+	}
+	const writeBytes = 1 << 20
+	for i := range 3 * walLimitBytes / writeBytes {
+		value := strings.Repeat(string(rune('a'+i%26)), writeBytes)
+		must(t, d.Write(func(tx db.Tx) error { return tx.Exec(`REPLACE INTO health_probe VALUES (1, $1)`, value) }))
+		wal, err := os.Stat(d.path + "-wal")
+		must(t, err)
+		if wal.Size() > 5*walLimitBytes/2 {
+			t.Fatalf("the WAL has %d bytes", wal.Size())
+		}
+	}
 }

@@ -96,12 +96,12 @@ func (d *DB) connectWriter() error {
 	err := whileBusy(func() (err error) {
 		d.writer, err = connect(d.path, "rw", d.now,
 			"journal_mode(WAL)",
-			"synchronous(FULL)",            // NORMAL can lose an acknowledged commit in a power cut
-			"fullfsync(1)",                 // on macOS, fsync stops at the drive's cache
-			"temp_store(MEMORY)",           // savepoints journal here
-			"cache_size(-2048)",            // KiB; a larger cache measured no faster
-			"wal_autocheckpoint(4000)",     // pages: fewer checkpoints, each a longer pause
-			"journal_size_limit(33554432)", // shrinks the WAL after a long read let it grow
+			"synchronous(FULL)",        // NORMAL can lose an acknowledged commit in a power cut
+			"fullfsync(1)",             // on macOS, fsync stops at the drive's cache
+			"temp_store(MEMORY)",       // savepoints journal here
+			"cache_size(-2048)",        // KiB; a larger cache measured no faster
+			"wal_autocheckpoint(4000)", // pages: fewer checkpoints, each a longer pause
+			fmt.Sprintf("journal_size_limit(%d)", walLimitBytes),
 		)
 		return err
 	})

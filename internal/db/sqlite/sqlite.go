@@ -28,6 +28,8 @@ type DB struct {
 	commits atomic.Uint64
 	probe   db.Probe
 
+	walTolerated int64 // a size up to which boundWAL does not try again
+
 	closing sync.RWMutex
 	closed  bool
 }

@@ -1,0 +1,36 @@
+package sqlite
+
+import (
+	"os"
+	"time"
+)
+
+const (
+	walLimitBytes = 32 << 20               // twice what SQLite's own checkpoints let it reach
+	readersWait   = 500 * time.Millisecond // for readers to leave a WAL that is over the limit
+)
+
+// boundWAL runs between commits. SQLite starts the WAL afresh only at a moment
+// when no reader is in it, and readers that overlap never leave it one. So when
+// it is too large, writes pause until the readers under way have finished.
+func (d *DB) boundWAL() {
+	wal, err := os.Stat(d.path + "-wal")
+	if err != nil || wal.Size() <= walLimitBytes {
+		d.walTolerated = 0
+		return
+	}
+	if wal.Size() <= d.walTolerated {
+		return
+	}
+	for start := time.Now(); time.Since(start) < readersWait; time.Sleep(time.Millisecond) {
+		var busy, frames, copied int
+		if err := d.writer.Query(`PRAGMA wal_checkpoint(RESTART)`).Scan(&busy, &frames, &copied); err != nil {
+			break
+		}
+		if busy == 0 {
+			return
+		}
+	}
+	// A long read, such as a backup, must not make every commit wait.
+	d.walTolerated = 2 * wal.Size()
+}
