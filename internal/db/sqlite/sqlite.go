@@ -28,6 +28,7 @@ type DB struct {
 	commits atomic.Uint64
 	probe   db.Probe
 
+	walChecked   time.Time
 	walTolerated int64 // a size up to which boundWAL does not try again
 
 	closing sync.RWMutex

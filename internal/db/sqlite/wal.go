@@ -6,14 +6,19 @@ import (
 )
 
 const (
-	walLimitBytes = 32 << 20               // twice what SQLite's own checkpoints let it reach
-	readersWait   = 500 * time.Millisecond // for readers to leave a WAL that is over the limit
+	walLimitBytes    = 32 << 20 // twice what SQLite's own checkpoints let it reach
+	walCheckInterval = 10 * time.Millisecond
+	readersWait      = 500 * time.Millisecond // for readers to leave a WAL that is over the limit
 )
 
 // boundWAL runs between commits. SQLite starts the WAL afresh only at a moment
 // when no reader is in it, and readers that overlap never leave it one. So when
 // it is too large, writes pause until the readers under way have finished.
 func (d *DB) boundWAL() {
+	if time.Since(d.walChecked) < walCheckInterval {
+		return
+	}
+	d.walChecked = time.Now()
 	wal, err := os.Stat(d.path + "-wal")
 	if err != nil || wal.Size() <= walLimitBytes {
 		d.walTolerated = 0
