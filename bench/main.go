@@ -38,7 +38,6 @@ func main() {
 	output("env", "CGO_ENABLED=0", "go", "build", "-C", "..", "-trimpath", "-ldflags=-s -w", "-o", b.path("orderd"), ".")
 	output("go", "build", "-o", b.path("peers"), "./peers")
 	fmt.Printf("%d cores, %s; medians of %d rounds of %s\n", runtime.NumCPU(), runtime.Version(), b.rounds, b.duration)
-	runtime.GOMAXPROCS(1) // for the load
 
 	s := b.start("orderd", b.newFile(""))
 	time.Sleep(2 * time.Second)
