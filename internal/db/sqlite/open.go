@@ -144,7 +144,7 @@ func explain(path string, err error) error {
 	case errors.Is(err, fs.ErrNotExist):
 		err = errors.New("there is no database here; check --db, or run orderd serve to create one")
 	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS), c == lib.SQLITE_READONLY, c == lib.SQLITE_CANTOPEN:
-		err = fmt.Errorf("%w; the file and the folder %s must be writable by this user, or choose another --db", err, dir)
+		err = fmt.Errorf("%w; the file, any -wal and -shm beside it, and the folder %s must be writable by this user, or choose another --db", err, dir)
 	case errors.Is(err, errDamaged), c == lib.SQLITE_CORRUPT, c == lib.SQLITE_NOTADB:
 		err = fmt.Errorf("%w; it is damaged or not a database: check --db, or restore a backup", err)
 	case c == lib.SQLITE_BUSY:
