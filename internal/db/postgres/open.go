@@ -76,10 +76,11 @@ func parseURL(url string) (*pgxpool.Config, error) {
 		"application_name":              cmp.Or(c.RuntimeParams["application_name"], "orderd"),
 		"client_encoding":               "UTF8",
 		"default_transaction_isolation": "read committed",
-		// Plans are cached, and one made while a table was empty would go on
-		// reading all of it as it fills.
-		"enable_seqscan": "off",
-		"jit":            "off",
+		// Each query is planned once. A plan made while a table was empty must
+		// not go on reading all of it as it fills.
+		"enable_seqscan":  "off",
+		"plan_cache_mode": "force_generic_plan",
+		"jit":             "off",
 		// A frozen server loses its locks before those who wait for them give up.
 		"idle_in_transaction_session_timeout": "2s",
 		"statement_timeout":                   "3s",

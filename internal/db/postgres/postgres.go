@@ -19,9 +19,9 @@ import (
 
 const (
 	// Reads have their own connections, so they go on while writes are stuck.
-	// Three servers fit in PostgreSQL's default max_connections.
-	writeConns = 24
-	readConns  = 6
+	// Four servers fit in PostgreSQL's default max_connections.
+	writeConns = 16
+	readConns  = 8
 	maxWaiting = 1024 // writes that wait for a connection; the next is refused at once
 
 	// deadline bounds a query or a transaction, with its wait for a connection.
@@ -33,6 +33,7 @@ type DB struct {
 	reads, writes *pgxpool.Pool
 	writers       atomic.Int64
 	commits       atomic.Uint64
+	folder        folder
 	probe         db.Probe
 }
 
@@ -62,7 +63,7 @@ func (d *DB) Write(fn func(db.Tx) error) error {
 	if d.writers.Add(1) > writeConns+maxWaiting {
 		return fmt.Errorf("%w: %d writes are waiting", db.ErrUnavailable, maxWaiting)
 	}
-	err := d.borrow(d.writes, func(ctx context.Context, conn *pgx.Conn) error { return transact(ctx, conn, fn) })
+	err := d.borrow(d.writes, func(ctx context.Context, conn *pgx.Conn) error { return d.transact(ctx, conn, fn) })
 	if err == nil {
 		d.commits.Add(1)
 	} else if errors.Is(err, db.ErrUnavailable) {

@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"context"
+	"slices"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -14,13 +15,14 @@ import (
 type tx struct {
 	ctx    context.Context
 	conn   *pgx.Conn
+	folder *folder
 	queued pgx.Batch
 	now    db.Time
 	err    error
 }
 
-func transact(ctx context.Context, conn *pgx.Conn, fn func(db.Tx) error) error {
-	t := &tx{ctx: ctx, conn: conn}
+func (d *DB) transact(ctx context.Context, conn *pgx.Conn, fn func(db.Tx) error) error {
+	t := &tx{ctx: ctx, conn: conn, folder: &d.folder}
 	t.queued.Queue(`BEGIN`)
 	err := fn(t)
 	if err == nil {
@@ -66,8 +68,17 @@ func (t *tx) Exec(query string, args ...any) error {
 // MustChange has PostgreSQL do the test, so that COMMIT can travel with the
 // statement.
 func (t *tx) MustChange(orElse error, query string, args ...any) error {
-	query = `WITH changed AS (` + query + ` RETURNING 1) SELECT raise_unchanged() WHERE NOT EXISTS (SELECT FROM changed)`
-	t.queued.Queue(query, args...).Fn = func(results pgx.BatchResults) error {
+	var held []string
+	for _, q := range t.queued.QueuedQueries {
+		held = append(held, q.SQL)
+	}
+	f := t.folder.fold(held, query)
+	kept := len(held) - f.held
+	for _, q := range slices.Backward(t.queued.QueuedQueries[kept:]) {
+		args = slices.Concat(args, q.Arguments)
+	}
+	t.queued.QueuedQueries = t.queued.QueuedQueries[:kept]
+	t.queued.Queue(f.query, args...).Fn = func(results pgx.BatchResults) error {
 		_, err := results.Exec()
 		if sqlState(err) == unchanged {
 			return orElse
