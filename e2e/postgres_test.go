@@ -212,8 +212,8 @@ func TestAConnectionLostDuringCommit(t *testing.T) {
 	d := deploy(t, pgtest.URL(t))
 	var cut atomic.Bool
 	s := d.serveThrough(untouched, func(p []byte) ([]byte, error) {
-		// Only an order's transaction has both; the sweep commits too.
-		if bytes.Contains(p, []byte("INSERT 0 1\x00")) && bytes.Contains(p, []byte("COMMIT\x00")) && !cut.Swap(true) {
+		// The result of the claim, and then of the commit. The sweep's commit comes alone.
+		if bytes.Contains(p, []byte("SELECT 0\x00")) && bytes.Contains(p, []byte("COMMIT\x00")) && !cut.Swap(true) {
 			return nil, syscall.ECONNRESET
 		}
 		return p, nil
