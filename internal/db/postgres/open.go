@@ -19,9 +19,9 @@ import (
 // connectTimeout is for each host, and leaves time within deadline for the next.
 const connectTimeout = 2 * time.Second
 
-// ErrBadURL quotes nothing of the URL: in a malformed one, any part may be the
+// errBadURL quotes nothing of the URL: in a malformed one, any part may be the
 // password.
-var ErrBadURL = errors.New("the PostgreSQL URL is not valid: after the scheme, write USER:PASSWORD@HOST:PORT/DATABASE; " +
+var errBadURL = errors.New("the PostgreSQL URL is not valid: after the scheme, write USER:PASSWORD@HOST:PORT/DATABASE; " +
 	"percent-encode any @ / ? # or % in the password, and check the parameters and the files they name")
 
 // IsURL says whether name is meant for this package.
@@ -53,13 +53,13 @@ func Open(ctx context.Context, url string, create bool) (*DB, error) {
 func parseURL(url string) (*pgxpool.Config, error) {
 	config, err := pgxpool.ParseConfig(url)
 	if err != nil {
-		return nil, ErrBadURL
+		return nil, errBadURL
 	}
 	// An @ beyond the user's part ends a password that was taken for a host or a
 	// database, and errors would quote those.
 	_, rest, _ := strings.Cut(url, "://")
 	if user, rest, ok := strings.Cut(rest, "@"); ok && (strings.ContainsAny(user, "/?#") || strings.Contains(rest, "@")) {
-		return nil, ErrBadURL
+		return nil, errBadURL
 	}
 	c := config.ConnConfig
 	if c.ConnectTimeout == 0 {
