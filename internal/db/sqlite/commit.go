@@ -50,7 +50,7 @@ func (d *DB) writeLoop() {
 // commit runs first, and the jobs waiting behind it, in one transaction. It
 // returns the jobs it took, and the error that fails them all.
 func (d *DB) commit(first *job) (batch []*job, err error) {
-	if err := whileBusy(func() error { return d.writer.exec("BEGIN IMMEDIATE") }); err != nil {
+	if err := d.begin(); err != nil {
 		// All have been waiting for the same lock; none need wait for it again.
 		for j := first; j != nil; j = next(d.writes) {
 			batch = append(batch, j)
@@ -93,6 +93,11 @@ func (d *DB) runAlone(j *job) error {
 		}
 	}
 	return d.writer.exec("RELEASE job")
+}
+
+// begin takes the write lock.
+func (d *DB) begin() error {
+	return whileBusy(func() error { return d.writer.exec("BEGIN IMMEDIATE") })
 }
 
 func (d *DB) newTx() *tx { return &tx{conn: d.writer, now: db.Time(d.now().UnixMilli())} }

@@ -22,7 +22,7 @@ import (
 
 // conn is one connection and its prepared statements, for one goroutine at a
 // time. It speaks to the driver directly: database/sql would add a pool that
-// is not wanted, and a tenth to the cost of an order.
+// is not wanted, and its own locks and conversions to every statement.
 type conn struct {
 	raw   driver.Conn
 	stmts map[string]*stmt // queries are constants, so these are few

@@ -72,7 +72,7 @@ func checkPages(c *conn) error {
 // migrate applies the missing migrations, all or none. After an error the
 // caller closes the connection, which rolls back.
 func (d *DB) migrate(opt Options) error {
-	if err := whileBusy(func() error { return d.writer.exec("BEGIN IMMEDIATE") }); err != nil {
+	if err := d.begin(); err != nil {
 		return err
 	}
 	// Another process may have got there first.
