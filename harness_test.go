@@ -48,11 +48,12 @@ type site struct {
 	*testing.T
 	alice, bob, operator apitest.Caller
 
-	app    *app
-	db     *hookedDB
-	server atomic.Pointer[server]
-	log    lockedBuffer
-	frozen atomic.Int64 // the time in milliseconds, or 0 while the clock runs
+	database string
+	ttl      time.Duration
+	db       *hookedDB
+	server   atomic.Pointer[server]
+	log      lockedBuffer
+	frozen   atomic.Int64 // the time in milliseconds, or 0 while the clock runs
 }
 
 // onEachDatabase runs a test on SQLite and on PostgreSQL.
@@ -63,13 +64,7 @@ func onEachDatabase(t *testing.T, test func(s *site)) {
 }
 
 func newSite(t *testing.T, database string) *site {
-	s := &site{T: t}
-	s.app = &app{db: database, ttl: testTTL, now: func() time.Time {
-		if ms := s.frozen.Load(); ms != 0 {
-			return time.UnixMilli(ms)
-		}
-		return time.Now()
-	}}
+	s := &site{T: t, database: database, ttl: testTTL}
 	s.open()
 	t.Cleanup(func() { s.must(s.db.Close()) })
 	listener := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -83,16 +78,23 @@ func newSite(t *testing.T, database string) *site {
 	return s
 }
 
+func (s *site) now() time.Time {
+	if ms := s.frozen.Load(); ms != 0 {
+		return time.UnixMilli(ms)
+	}
+	return time.Now()
+}
+
 func (s *site) open() {
 	var err error
 	s.db = new(hookedDB)
 	if s.onPostgres() {
-		s.db.DB, err = postgres.Open(context.Background(), s.app.db, true)
+		s.db.DB, err = postgres.Open(context.Background(), s.database, true)
 	} else {
-		s.db.DB, err = sqlite.Open(s.app.db, s.app.sqliteOptions(func(db.Tx) error { return nil }))
+		s.db.DB, err = sqlite.Open(s.database, sqliteOptions(s.now, func(db.Tx) error { return nil }))
 	}
 	s.must(err)
-	s.server.Store(s.app.newServer(s.db, zerolog.New(&s.log)))
+	s.server.Store(newServer(s.db, s.ttl, s.now, zerolog.New(&s.log)))
 }
 
 // restart keeps nothing but the database.
@@ -101,7 +103,7 @@ func (s *site) restart() {
 	s.open()
 }
 
-func (s *site) onPostgres() bool { return postgres.IsURL(s.app.db) }
+func (s *site) onPostgres() bool { return postgres.IsURL(s.database) }
 
 func (s *site) must(err error) {
 	s.Helper()
@@ -127,7 +129,7 @@ func (s *site) exec(statement string) {
 
 // advance stops the clock, the database's too, and moves it on.
 func (s *site) advance(by time.Duration) {
-	now := s.app.now().Add(by).UnixMilli()
+	now := s.now().Add(by).UnixMilli()
 	s.frozen.Store(now)
 	if s.onPostgres() {
 		s.exec(fmt.Sprintf(`CREATE OR REPLACE FUNCTION now_ms() RETURNS bigint LANGUAGE sql STABLE AS 'SELECT %d::bigint'`, now))

@@ -28,7 +28,6 @@ import (
 	"orderd/internal/db"
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
-	"orderd/internal/events"
 	"orderd/internal/observe"
 	"orderd/internal/sweep"
 	"orderd/internal/tokens"
@@ -37,9 +36,6 @@ import (
 
 //go:embed schema.sql
 var schema string
-
-// migrations takes an empty SQLite database through every format.
-func migrations() []string { return []string{schema} }
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
@@ -161,7 +157,7 @@ func (a *app) serve(ctx context.Context) error {
 		}
 		log.Info().Stringer("addr", l.Addr()).Stringer("ttl", a.ttl).Msg("listening")
 		defer log.Info().Msg("stopped")
-		return a.newServer(d, log).run(ctx, l, log)
+		return newServer(d, a.ttl, a.now, log).run(ctx, l, log)
 	})
 }
 
@@ -171,16 +167,6 @@ Place an order, then send it again:
   curl -i %s -H "Authorization: Bearer $(cat %s)" -H 'Idempotency-Key: retry-abc' -d '{"instrument":"US0378331005","side":"buy","amount":"100.00","currency":"EUR"}'
 
 `
-
-func (a *app) newServer(d db.DB, log zerolog.Logger) *server {
-	return &server{
-		db:       d,
-		replays:  &replays{db: d, ttl: a.ttl, now: a.now},
-		guard:    tokens.NewGuard(d, a.now),
-		feed:     events.NewFeed(d),
-		observer: observe.New(log),
-	}
-}
 
 // run serves and sweeps until ctx ends.
 func (s *server) run(ctx context.Context, l net.Listener, log zerolog.Logger) error {
@@ -202,16 +188,12 @@ func (a *app) withDB(ctx context.Context, seed func(db.Tx) error, use func(db.DB
 	if postgres.IsURL(a.db) {
 		d, err = postgres.Open(ctx, a.db, seed != nil)
 	} else if err = a.requireFile(); err == nil {
-		d, err = sqlite.Open(a.db, a.sqliteOptions(seed))
+		d, err = sqlite.Open(a.db, sqliteOptions(a.now, seed))
 	}
 	if err != nil {
 		return err
 	}
 	return errors.Join(use(d), d.Close())
-}
-
-func (a *app) sqliteOptions(seed func(db.Tx) error) sqlite.Options {
-	return sqlite.Options{Migrations: migrations(), Now: a.now, Seed: seed}
 }
 
 // requireFile refuses a --db that was not meant as the name of a file.
@@ -271,7 +253,7 @@ func (a *app) backup(ctx context.Context, dest string) error {
 	if err := a.requireFile(); err != nil {
 		return err
 	}
-	d, err := sqlite.Open(a.db, a.sqliteOptions(nil))
+	d, err := sqlite.Open(a.db, sqliteOptions(a.now, nil))
 	if err != nil {
 		return err
 	}
@@ -285,7 +267,7 @@ func (a *app) copy(ctx context.Context, dest string) error {
 	if !postgres.IsURL(dest) {
 		return cli.Usage(errors.New("DEST must be a postgres:// URL; to copy to a file, use orderd backup"))
 	}
-	return sqlite.ReadAlone(a.db, a.sqliteOptions(nil), func(source db.Reader) error {
+	return sqlite.ReadAlone(a.db, sqliteOptions(a.now, nil), func(source db.Reader) error {
 		rows, err := postgres.Copy(ctx, source, dest, cli.Progress(a.stderr))
 		if err == nil {
 			fmt.Fprintf(a.stdout, "Copied %d rows. Serve from PostgreSQL now, and not from %s again.\n", rows, a.db)
@@ -321,7 +303,7 @@ func (a *app) check(ctx context.Context) error {
 		}
 		serving, stop := context.WithCancel(ctx)
 		stopped := make(chan error)
-		go func() { stopped <- a.newServer(d, zerolog.Nop()).run(serving, l, zerolog.Nop()) }()
+		go func() { stopped <- newServer(d, a.ttl, a.now, zerolog.Nop()).run(serving, l, zerolog.Nop()) }()
 		err = a.report(ctx, check.Orderd("http://"+l.Addr().String(), first, second, a.ttl))
 		stop()
 		return errors.Join(err, <-stopped)
@@ -346,6 +328,6 @@ func (a *app) version(string) error {
 		version = info.Main.Version
 	}
 	_, err := fmt.Fprintf(a.stdout, "orderd %s, database format %d, %s %s/%s\n",
-		version, len(migrations()), runtime.Version(), runtime.GOOS, runtime.GOARCH)
+		version, db.Format, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 	return err
 }

@@ -173,7 +173,7 @@ func TestTheSweepSparesAKeyThatIsClaimedMeanwhile(t *testing.T) {
 func TestExpiryGoesByTheDatabasesClock(t *testing.T) {
 	s := onPostgres(t)
 	first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
-	s.frozen.Store(s.app.now().Add(2 * testTTL).UnixMilli()) // the server's clock alone
+	s.frozen.Store(s.now().Add(2 * testTTL).UnixMilli()) // the server's clock alone
 	swept, err := s.server.Load().replays.sweep(10)
 	s.must(err)
 	s.equal(swept, 0)

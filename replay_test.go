@@ -49,7 +49,7 @@ func TestRule1_WhateverHasHappenedSince(t *testing.T) {
 			func() { s.operator.Put("/admin/accounts/alice", `{"open":false}`).Want(200) },
 			func() { s.operator.Put("/admin/instruments/US0378331005", `{"tradable":false}`).Want(200) },
 			func() { s.exec(`DELETE FROM tokens`); s.alice = s.caller("alice", tokens.Client) },
-			func() { s.app.ttl = time.Minute; s.restart() },
+			func() { s.ttl = time.Minute; s.restart() },
 		} {
 			happen()
 			s.alice.Post("/orders", "k", anOrder).WantReplayOf(first)
@@ -325,7 +325,7 @@ func TestRule6_AfterAnUncertainCommitTheRetryFindsOut(t *testing.T) {
 func TestRule7_TheKeyIsUnusedWhenItsWindowEnds(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
 		s.advance(0)
-		end := s.app.now().Add(testTTL)
+		end := s.now().Add(testTTL)
 		first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
 		s.equal(first.Header.Get("Idempotency-Expires"), end.UTC().Format("2006-01-02T15:04:05.000Z"))
 
@@ -374,8 +374,8 @@ func TestTheRulesHoldWhenTheLookUpIsSkipped(t *testing.T) {
 		first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
 		// post skips the look-up, and has fate decide on its write.
 		post := func(key, body string, fate func(write func() error) error) answer {
-			for newKeys := &s.server.Load().replays.newKeys; !newKeys.On(s.app.now()); {
-				newKeys.Note(s.app.now(), true)
+			for newKeys := &s.server.Load().replays.newKeys; !newKeys.On(s.now()); {
+				newKeys.Note(s.now(), true)
 			}
 			s.db.aroundNextWrite(fate)
 			got := s.alice.Post("/orders", key, body)

@@ -7,8 +7,10 @@ import (
 	"time"
 
 	"github.com/gorilla/mux"
+	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
+	"orderd/internal/db/sqlite"
 	"orderd/internal/events"
 	"orderd/internal/fields"
 	"orderd/internal/isin"
@@ -29,6 +31,20 @@ type server struct {
 	guard    *tokens.Guard
 	feed     *events.Feed
 	observer *observe.Observer
+}
+
+func newServer(d db.DB, ttl time.Duration, now func() time.Time, log zerolog.Logger) *server {
+	return &server{
+		db:       d,
+		replays:  &replays{db: d, ttl: ttl, now: now},
+		guard:    tokens.NewGuard(d, now),
+		feed:     events.NewFeed(d),
+		observer: observe.New(log),
+	}
+}
+
+func sqliteOptions(now func() time.Time, seed func(db.Tx) error) sqlite.Options {
+	return sqlite.Options{Migrations: []string{schema}, Now: now, Seed: seed}
 }
 
 // route is a path, who may call it, and its handlers by method.
@@ -141,17 +157,7 @@ func (s *server) keyed(write func(db.Tx, request) (response, error)) handler {
 	}
 }
 
-func readPayload(c *web.Call) (payload, error) {
-	body, err := c.ReadBody()
-	if err != nil {
-		return payload{}, err
-	}
-	p, err := fingerprint(body)
-	if err != nil {
-		return payload{}, problem.New(problem.InvalidJSON, "The body is not a valid JSON object: %v", err)
-	}
-	return p, nil
-}
+func readPayload(c *web.Call) (payload, error) { return web.ReadJSON(c, fingerprint) }
 
 // readFields reads the body of a request that has no key.
 func readFields(c *web.Call) (*fields.Body, error) {

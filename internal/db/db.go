@@ -9,6 +9,9 @@ package db
 
 import "errors"
 
+// Format is the version of the schema that this orderd reads and writes.
+const Format = 1
+
 var (
 	// ErrUnavailable wraps a failure that can pass: overload, a lock held
 	// elsewhere, a full disk, a lost connection.

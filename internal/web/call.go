@@ -4,12 +4,9 @@ package web
 
 import (
 	"crypto/rand"
-	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"net/http"
-	"os"
 	"runtime/debug"
 	"slices"
 	"strings"
@@ -21,8 +18,6 @@ import (
 	"orderd/internal/problem"
 	"orderd/internal/tokens"
 )
-
-const maxBodyBytes = 64 << 10
 
 // Call is one request and what became of it.
 type Call struct {
@@ -84,37 +79,6 @@ func (c *Call) NoQuery() error {
 		return err
 	}
 	return problem.Invalid(problem.Field{Field: "query", Detail: "must be empty"})
-}
-
-// ReadBody reads the body, whatever its Content-Type, up to the limit.
-func (c *Call) ReadBody() ([]byte, error) {
-	for _, line := range c.Request.Header.Values("Content-Encoding") {
-		for encoding := range strings.SplitSeq(line, ",") {
-			if encoding = strings.TrimSpace(encoding); encoding != "" && !strings.EqualFold(encoding, "identity") {
-				c.Header().Set("Accept-Encoding", "identity")
-				return nil, problem.New(problem.UnsupportedEncoding, "Send the body uncompressed, without Content-Encoding")
-			}
-		}
-	}
-	var (
-		body []byte
-		err  error = &http.MaxBytesError{}
-	)
-	if c.Request.ContentLength <= maxBodyBytes {
-		body, err = io.ReadAll(http.MaxBytesReader(c.w, c.Request.Body, maxBodyBytes))
-	}
-	switch _, tooLarge := errors.AsType[*http.MaxBytesError](err); {
-	case err == nil:
-		return body, nil
-	case tooLarge:
-		c.Header().Set("Connection", "close") // rather than wait for the rest
-		return nil, problem.New(problem.BodyTooLarge, "A body may have at most %d bytes", maxBodyBytes)
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		// The link is at fault, not the request, and clients retry only a 5xx.
-		return nil, problem.New(problem.Unavailable, "The body did not arrive in time; send the same request again")
-	default:
-		return nil, problem.New(problem.InvalidJSON, "The body broke off after %d bytes", len(body))
-	}
 }
 
 // Recover turns a panic in fn into an error.

@@ -1,0 +1,56 @@
+package web
+
+import (
+	"errors"
+	"io"
+	"net/http"
+	"os"
+	"strings"
+
+	"orderd/internal/problem"
+)
+
+const maxBodyBytes = 64 << 10
+
+// ReadJSON reads the body and hands it to parse.
+func ReadJSON[T any](c *Call, parse func([]byte) (T, error)) (parsed T, _ error) {
+	body, err := c.readBody()
+	if err != nil {
+		return parsed, err
+	}
+	if parsed, err = parse(body); err != nil {
+		return parsed, problem.New(problem.InvalidJSON, "The body is not a valid JSON object: %v", err)
+	}
+	return parsed, nil
+}
+
+// readBody reads the body, whatever its Content-Type, up to the limit.
+func (c *Call) readBody() ([]byte, error) {
+	for _, line := range c.Request.Header.Values("Content-Encoding") {
+		for encoding := range strings.SplitSeq(line, ",") {
+			if encoding = strings.TrimSpace(encoding); encoding != "" && !strings.EqualFold(encoding, "identity") {
+				c.Header().Set("Accept-Encoding", "identity")
+				return nil, problem.New(problem.UnsupportedEncoding, "Send the body uncompressed, without Content-Encoding")
+			}
+		}
+	}
+	var (
+		body []byte
+		err  error = &http.MaxBytesError{}
+	)
+	if c.Request.ContentLength <= maxBodyBytes {
+		body, err = io.ReadAll(http.MaxBytesReader(c.w, c.Request.Body, maxBodyBytes))
+	}
+	switch _, tooLarge := errors.AsType[*http.MaxBytesError](err); {
+	case err == nil:
+		return body, nil
+	case tooLarge:
+		c.Header().Set("Connection", "close") // rather than wait for the rest
+		return nil, problem.New(problem.BodyTooLarge, "A body may have at most %d bytes", maxBodyBytes)
+	case errors.Is(err, os.ErrDeadlineExceeded):
+		// The link is at fault, not the request, and clients retry only a 5xx.
+		return nil, problem.New(problem.Unavailable, "The body did not arrive in time; send the same request again")
+	default:
+		return nil, problem.New(problem.InvalidJSON, "The body broke off after %d bytes", len(body))
+	}
+}
