@@ -11,7 +11,6 @@ import (
 	"github.com/go-json-experiment/json/jsontext"
 
 	"orderd/internal/db"
-	"orderd/internal/money"
 )
 
 // Parser checks a value and returns its normal form.
@@ -48,11 +47,7 @@ func (b *Body) Text(name string, parse Parser) string {
 
 // Decimal reads a string, which may have spaces around it, or a number.
 func (b *Body) Decimal(name string, parse Parser) string {
-	value := b.take(name, `"0`, "a decimal string or a number")
-	return b.parse(name, value, func(text string) (string, error) {
-		if value.Kind() == '0' {
-			text = money.Plain(text)
-		}
+	return b.parse(name, b.take(name, `"0`, "a decimal string or a number"), func(text string) (string, error) {
 		return parse(strings.TrimSpace(text))
 	})
 }

@@ -4,6 +4,8 @@ import (
 	"errors"
 	"slices"
 	"strings"
+
+	"orderd/internal/money"
 )
 
 // OneOf accepts exactly the given words.
@@ -15,6 +17,19 @@ func OneOf(words ...string) Parser {
 		return s, nil
 	}
 }
+
+// Currency accepts an ISO 4217 code in any letter case but one. Market data writes
+// pence as GBp, and read as GBP the amount would be a hundred times too much.
+func Currency(text string) (string, error) {
+	code := strings.TrimSpace(text)
+	if len(code) == 3 && isCapital(code[0]) && isCapital(code[1]) && 'a' <= code[2] && code[2] <= 'z' {
+		return "", errors.New("has two capitals and a small letter, which mark a minor unit such as pence or cents; " +
+			"give the amount in the main unit and the ISO 4217 code in capitals, like 1.50 GBP for 150 GBp")
+	}
+	return Upper(money.ParseCurrency)(code)
+}
+
+func isCapital(c byte) bool { return 'A' <= c && c <= 'Z' }
 
 // Upper hands parse the value trimmed and in upper case.
 func Upper(parse Parser) Parser { return recase('a', 'A', parse) }
