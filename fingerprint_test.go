@@ -11,6 +11,7 @@ import (
 	"maps"
 	"math"
 	"math/big"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
@@ -40,28 +41,25 @@ func nested(depth int) string {
 	return `{"a":` + strings.Repeat("[", depth-1) + strings.Repeat("]", depth-1) + "}"
 }
 
-// These forms are in users' databases. If one changes, a retry that spans an
+// These hashes are in users' databases. If one changes, a retry that spans an
 // upgrade is refused.
 func TestTheCanonicalFormNeverChanges(t *testing.T) {
-	for body, want := range map[string]string{
-		``: `{}`, "\r\n": `{}`, "\ufeff": `{}`, "\xff\xfe": `{}`,
-		anOrder:                                           `{"amount":"100.00","currency":"EUR","instrument":"US0378331005","side":"buy"}`,
-		`{"a":null,"b":{"c":null}}`:                       `{"b":{}}`,
-		`{"a":[null,{"b":null},"null"]}`:                  `{"a":[null,{},"null"]}`,
-		`{"a":[1,1.0,10e-1,0.1E+1]}`:                      `{"a":[1,1,1,1]}`,
-		`{"a":[0,-0,-0.0e9,-1.50]}`:                       `{"a":[0,0,0,-1.5]}`,
-		`{"a":[9007199254740993,0.10000000000000000001]}`: `{"a":[9007199254740993,0.10000000000000000001]}`,
-		`{"a":[1e20,1e21,1e-6,1e-7,123e-9,1230e30]}`:      `{"a":[100000000000000000000,1e+21,0.000001,1e-7,1.23e-7,1.23e+33]}`,
-		`{"a":10e99999999999999999999}`:                   `{"a":1e+100000000000000000000}`,
-		`{"a":"\u0041\/\u00e9<\u2028\u007f"}`:             "{\"a\":\"A/é<\u2028\x7f\"}",
-		`{"a":"\u0000\u000A\u001F\u0022\u005c"}`:          `{"a":"\u0000\n\u001f\"\\"}`,
-		`{"\ufb33":1,"\ud83d\ude00":2,"€":3,"":4}`:        "{\"\":4,\"€\":3,\"😀\":2,\"\ufb33\":1}",
-		utf16With(binary.BigEndian, `{"😀":"\ufffd�"}`):    `{"😀":"��"}`,
-		nested(32): nested(32),
-	} {
-		p, err := fingerprint([]byte(body))
-		if err != nil || p.hash != sha256Hex(want) {
-			t.Errorf("%s: got %s, %v; want %s", body, p.members.appendTo(nil), err, want)
+	file, err := os.ReadFile("examples/fingerprint-cases.json")
+	var cases []struct {
+		Name, Body, Canonical, Hash, Refused string
+		Bytes                                []byte `json:"body_base64"`
+	}
+	if err := errors.Join(err, json.Unmarshal(file, &cases)); err != nil || len(cases) == 0 {
+		t.Fatalf("got %d cases, %v", len(cases), err)
+	}
+	for _, c := range cases {
+		p, err := fingerprint(append(c.Bytes, c.Body...))
+		if c.Refused != "" {
+			if err == nil {
+				t.Errorf("%s: accepted, want it refused: %s", c.Name, c.Refused)
+			}
+		} else if got := string(p.members.appendTo(nil)); got != c.Canonical || p.hash != c.Hash || c.Hash != sha256Hex(got) {
+			t.Errorf("%s: got %s, %s, %v; want %s, %s", c.Name, got, p.hash, err, c.Canonical, c.Hash)
 		}
 	}
 }
