@@ -43,12 +43,12 @@ func (g *Guard) Require(role Role, authorization string) (Identity, error) {
 	}
 	scheme, token, _ := strings.Cut(authorization, " ")
 	if token = strings.TrimSpace(token); token == "" || !strings.EqualFold(scheme, "Bearer") {
-		return Identity{}, problem.New(problem.Unauthorized, "Send a token, as Authorization: Bearer TOKEN")
+		return Identity{}, unauthorized(authorization, "Send a token, as Authorization: Bearer TOKEN")
 	}
 	who, err := g.identify(hash(token))
 	switch {
 	case errors.Is(err, db.ErrNoRows):
-		err = problem.New(problem.Unauthorized, "The token is unknown or revoked")
+		err = unauthorized(token, "The token is unknown or revoked")
 	case err == nil && who.Role != role:
 		err = problem.New(problem.Forbidden, "This route is for %ss, and the token is for %ss", role, who.Role)
 	}
