@@ -4,17 +4,13 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/sha256"
-	"encoding/binary"
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"maps"
 	"math/big"
 	"slices"
 	"strings"
-	"unicode/utf16"
-	"unicode/utf8"
 
 	"github.com/go-json-experiment/json/jsontext"
 )
@@ -41,29 +37,26 @@ type object map[string][]byte
 //     9007199254740992 and 9007199254740993.
 //
 // Hashes are stored, so the form can never change: a retry may span an upgrade.
+// examples/fingerprint-cases.json pins it, for this code and for any port.
 func fingerprint(body []byte) (payload, error) {
-	sent, err := toUTF8(body)
-	if err != nil {
-		return payload{}, err
-	}
-	if len(bytes.Trim(sent, jsonSpace)) == 0 {
-		sent = []byte("{}")
+	if len(bytes.Trim(body, jsonSpace)) == 0 {
+		body = []byte("{}")
 	}
 	// The decoder refuses repeated names, invalid UTF-8 and lone surrogates.
-	dec := jsontext.NewDecoder(bytes.NewBuffer(sent))
+	dec := jsontext.NewDecoder(bytes.NewBuffer(body))
 	if dec.PeekKind() != '{' {
 		_, err := dec.ReadToken()
-		return payload{}, locate(sent, 0, cmp.Or(err, errors.New("the top level must be an object")))
+		return payload{}, cmp.Or(err, errors.New("the top level must be an object"))
 	}
 	members, err := readObject(dec)
 	if err != nil {
-		return payload{}, locate(sent, dec.InputOffset(), err)
+		return payload{}, err
 	}
-	if rest := bytes.TrimLeft(sent[dec.InputOffset():], jsonSpace); len(rest) > 0 {
-		return payload{}, locate(sent, int64(len(sent)-len(rest)), errors.New("trailing data after the object"))
+	if len(bytes.Trim(body[dec.InputOffset():], jsonSpace)) > 0 {
+		return payload{}, errors.New("trailing data after the object")
 	}
-	sum := sha256.Sum256(members.appendTo(make([]byte, 0, len(sent))))
-	return payload{sent: sent, members: members, hash: hex.EncodeToString(sum[:])}, nil
+	sum := sha256.Sum256(members.appendTo(make([]byte, 0, len(body))))
+	return payload{sent: body, members: members, hash: hex.EncodeToString(sum[:])}, nil
 }
 
 const jsonSpace = " \t\r\n"
@@ -72,7 +65,7 @@ const jsonSpace = " \t\r\n"
 func appendValue(out []byte, dec *jsontext.Decoder) ([]byte, error) {
 	switch kind := dec.PeekKind(); {
 	case (kind == '{' || kind == '[') && dec.StackDepth() == maxDepth:
-		return nil, fmt.Errorf("nested deeper than %d levels", maxDepth)
+		return nil, &jsontext.SyntacticError{ByteOffset: dec.InputOffset(), Err: fmt.Errorf("nested deeper than %d levels", maxDepth)}
 	case kind == '{':
 		members, err := readObject(dec)
 		return members.appendTo(out), err
@@ -194,58 +187,4 @@ func canonicalNumber(number string) string {
 	default:
 		return sign + digits + strings.Repeat("0", point-len(digits))
 	}
-}
-
-// toUTF8 undoes the encodings that files saved on Windows announce with a
-// byte-order mark. Bad UTF-16 is refused: mending it would merge payloads.
-func toUTF8(body []byte) ([]byte, error) {
-	var order binary.ByteOrder
-	switch {
-	case bytes.HasPrefix(body, []byte("\xff\xfe")):
-		order = binary.LittleEndian
-	case bytes.HasPrefix(body, []byte("\xfe\xff")):
-		order = binary.BigEndian
-	default:
-		return bytes.TrimPrefix(body, []byte("\xef\xbb\xbf")), nil
-	}
-	if len(body)%2 != 0 {
-		return nil, fmt.Errorf("UTF-16 ends in half a character, at byte %d", len(body)-1)
-	}
-	var out []byte
-	for i := 2; i < len(body); i += 2 {
-		r := rune(order.Uint16(body[i:]))
-		if utf16.IsSurrogate(r) {
-			var low rune
-			if i+2 < len(body) {
-				low = rune(order.Uint16(body[i+2:]))
-			}
-			if r = utf16.DecodeRune(r, low); r == utf8.RuneError {
-				return nil, fmt.Errorf("lone surrogate in UTF-16, at byte %d", i)
-			}
-			i += 2
-		}
-		out = utf8.AppendRune(out, r)
-	}
-	return out, nil
-}
-
-// locate says where in text an error lies.
-func locate(text []byte, offset int64, err error) error {
-	within := ""
-	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		offset, err = syntax.ByteOffset, syntax.Err
-		if syntax.JSONPointer != "" {
-			within = fmt.Sprintf(" (in %.100s)", syntax.JSONPointer)
-		}
-	}
-	switch {
-	case errors.Is(err, io.ErrUnexpectedEOF):
-		err = errors.New("it ends too early")
-	case bytes.IndexByte(text, 0) >= 0:
-		err = fmt.Errorf("%w (is it UTF-16 without a byte-order mark, or UTF-32? Save it as UTF-8)", err)
-	}
-	before := text[:offset]
-	line := bytes.Count(before, []byte("\n")) + 1
-	column := utf8.RuneCount(before[bytes.LastIndexByte(before, '\n')+1:]) + 1
-	return fmt.Errorf("%w, at line %d, column %d%s", err, line, column, within)
 }

@@ -8,9 +8,12 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"io"
 	"maps"
 	"math"
 	"math/big"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"slices"
 	"strconv"
@@ -22,6 +25,7 @@ import (
 	"pgregory.net/rapid"
 
 	"orderd/internal/fields"
+	"orderd/internal/web"
 )
 
 func sha256Hex(text string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(text))) }
@@ -60,31 +64,6 @@ func TestTheCanonicalFormNeverChanges(t *testing.T) {
 			}
 		} else if got := string(p.members.appendTo(nil)); got != c.Canonical || p.hash != c.Hash || c.Hash != sha256Hex(got) {
 			t.Errorf("%s: got %s, %s, %v; want %s, %s", c.Name, got, p.hash, err, c.Canonical, c.Hash)
-		}
-	}
-}
-
-func TestABadBodyIsRefusedWithTheCauseAndThePlace(t *testing.T) {
-	for body, want := range map[string]string{
-		`{"a":1,"a":1}`:                  "duplicate object member name, at line 1, column 8",
-		`{"m":{"a":null,"\u0061":null}}`: "duplicate object member name, at line 1, column 16 (in /m/a)",
-		"{\n\"é\":\"\xff\"}":             "invalid UTF-8, at line 2, column 6",
-		`{"a":"\ud800"}`:                 "surrogate",
-		"\xff\xfe\x00\xd8":               "lone surrogate in UTF-16, at byte 2",
-		"\xff\xfe{":                      "half a character",
-		"{\x00}\x00":                     "UTF-16 without a byte-order mark",
-		"{}\n {}":                        "trailing data after the object, at line 2, column 2",
-		`[]`:                             "top level must be an object",
-		`null`:                           "top level must be an object",
-		`{"a":1,}`:                       "invalid character",
-		`{'a':1}`:                        "at line 1, column 2",
-		`{"a":01}`:                       "invalid character",
-		`{"a":[`:                         "ends too early, at line 1, column 7",
-		nested(33):                       "deeper than 32 levels, at line 1, column 37",
-		strings.Repeat(`{"a":`, 10_000):  "deeper than 32 levels",
-	} {
-		if _, err := fingerprint([]byte(body)); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("%.40q: got %v, want %q", body, err, want)
 		}
 	}
 }
@@ -192,7 +171,7 @@ func hashOf(t *rapid.T, v any) string {
 	body = rapid.SampledFrom([]string{
 		body, "\ufeff" + body, utf16With(binary.LittleEndian, body), utf16With(binary.BigEndian, body),
 	}).Draw(t, "body")
-	p, err := fingerprint([]byte(body))
+	p, err := receive(body, "")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -250,6 +229,62 @@ func TestTheFormIsRFC8785Otherwise(t *testing.T) {
 	})
 }
 
+// receive reads a body as the server does.
+func receive(body, contentType string) (payload, error) {
+	req := &http.Request{Header: http.Header{"Content-Type": {contentType}}, Body: io.NopCloser(strings.NewReader(body))}
+	return web.ReadJSON(web.NewCall(httptest.NewRecorder(), req, ""), fingerprint)
+}
+
+func TestAnEncodingNeverChangesTheHash(t *testing.T) {
+	const latin1, windows = "application/json; charset=iso-8859-1", `text/plain;CHARSET="Windows-1252"`
+	for _, c := range []struct{ body, contentType, want string }{
+		{"\ufeff", "", `{}`},
+		{"\xff\xfe", "", `{}`},
+		{utf16With(binary.BigEndian, `{"😀":"\ufffd�"}`), "", `{"😀":"��"}`},
+		{utf16With(binary.LittleEndian, `{"a":"Zoë"}`), latin1, `{"a":"Zoë"}`},
+		{"{\"a\":\"Zo\xeb\"}", latin1, `{"a":"Zoë"}`},
+		{"{\"a\":\"Zo\xeb \x80\x92\"}", windows, `{"a":"Zoë €’"}`},
+		{"{\"a\":\"\x80\x81\x8d\"}", latin1, "{\"a\":\"€\u0081\u008d\"}"},
+		{`{"a":"Zoë"}`, latin1, `{"a":"Zoë"}`}, // UTF-8, whatever is declared
+	} {
+		if p, err := receive(c.body, c.contentType); err != nil || p.hash != sha256Hex(c.want) {
+			t.Errorf("%q: got %s, %v; want %s", c.body, p.members.appendTo(nil), err, c.want)
+		}
+	}
+	for body, contentType := range map[string]string{
+		"{\"a\":\"\xeb\"}": "application/json; charset=utf-8", "{\"b\":\"\xeb\"}": "application/json; charset=koi8-r", "\ufeff{\"a\":\"\xeb\"}": latin1,
+	} {
+		if p, err := receive(body, contentType); err == nil {
+			t.Errorf("%q as %s is read as %s", body, contentType, p.sent)
+		}
+	}
+}
+
+func TestABadBodyIsRefusedWithTheCauseAndThePlace(t *testing.T) {
+	for body, want := range map[string]string{
+		`{"a":1,"a":1}`:                  "duplicate object member name, at line 1, column 8",
+		`{"m":{"a":null,"\u0061":null}}`: "duplicate object member name, at line 1, column 16 (in /m/a)",
+		"{\n\"é\":\"\xff\"}":             "invalid UTF-8, at line 2, column 6",
+		`{"a":"\ud800"}`:                 "surrogate",
+		"\xff\xfe\x00\xd8":               "lone surrogate in UTF-16, at byte 2",
+		"\xff\xfe{":                      "half a character",
+		"{\x00}\x00":                     "UTF-16 without a byte-order mark",
+		"{}\n {}":                        "trailing data after the object, at line 2, column 2",
+		`[]`:                             "top level must be an object",
+		`null`:                           "top level must be an object",
+		`{"a":1,}`:                       "invalid character",
+		`{'a':1}`:                        "at line 1, column 2",
+		`{"a":01}`:                       "invalid character",
+		`{"a":[`:                         "ends too early, at line 1, column 7",
+		nested(33):                       "deeper than 32 levels, at line 1, column 37",
+		strings.Repeat(`{"a":`, 10_000):  "deeper than 32 levels",
+	} {
+		if _, err := receive(body, ""); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%.40q: got %v, want %q", body, err, want)
+		}
+	}
+}
+
 func FuzzBody(f *testing.F) {
 	for _, seed := range []string{
 		anOrder, orderPlus(`"limit_price":1e-7,"metadata":{"a":[null,-0.0,"\ud83d\ude00"],"b":null}`),
@@ -258,7 +293,7 @@ func FuzzBody(f *testing.F) {
 		f.Add([]byte(seed))
 	}
 	f.Fuzz(func(t *testing.T, body []byte) {
-		p, err := fingerprint(body)
+		p, err := receive(string(body), "")
 		if err != nil {
 			return
 		}

@@ -12,14 +12,19 @@ import (
 
 const maxBodyBytes = 64 << 10
 
-// ReadJSON reads the body and hands it to parse.
+// ReadJSON reads the body and hands it to parse in UTF-8. If parse refuses it, the
+// problem says where, and what the likely cause is.
 func ReadJSON[T any](c *Call, parse func([]byte) (T, error)) (parsed T, _ error) {
 	body, err := c.readBody()
 	if err != nil {
 		return parsed, err
 	}
-	if parsed, err = parse(body); err != nil {
+	text, err := toUTF8(body, c.Request.Header.Get("Content-Type"))
+	if err != nil {
 		return parsed, problem.New(problem.InvalidJSON, "The body is not a valid JSON object: %v", err)
+	}
+	if parsed, err = parse(text); err != nil {
+		return parsed, problem.New(problem.InvalidJSON, "The body is not a valid JSON object: %s", explain(text, err))
 	}
 	return parsed, nil
 }
@@ -41,16 +46,18 @@ func (c *Call) readBody() ([]byte, error) {
 	if c.Request.ContentLength <= maxBodyBytes {
 		body, err = io.ReadAll(http.MaxBytesReader(c.w, c.Request.Body, maxBodyBytes))
 	}
-	switch _, tooLarge := errors.AsType[*http.MaxBytesError](err); {
-	case err == nil:
+	if err == nil {
 		return body, nil
-	case tooLarge:
-		c.Header().Set("Connection", "close") // rather than wait for the rest
-		return nil, problem.New(problem.BodyTooLarge, "A body may have at most %d bytes", maxBodyBytes)
-	case errors.Is(err, os.ErrDeadlineExceeded):
-		// The link is at fault, not the request, and clients retry only a 5xx.
-		return nil, problem.New(problem.Unavailable, "The body did not arrive in time; send the same request again")
-	default:
-		return nil, problem.New(problem.InvalidJSON, "The body broke off after %d bytes", len(body))
 	}
+	c.Header().Set("Connection", "close") // rather than wait for the rest
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return nil, problem.New(problem.BodyTooLarge, "A body may have at most %d bytes", maxBodyBytes)
+	}
+	// The link is at fault, not the request, and clients retry only a 5xx.
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		return nil, problem.New(problem.Unavailable, "The body did not arrive in time; send the same request again")
+	}
+	// net/http can report a stall or a break as a malformed chunk, so that gets a 5xx too.
+	return nil, problem.New(problem.Unavailable,
+		"The body broke off, or its chunks are malformed, after %d bytes; send the same request again", len(body))
 }

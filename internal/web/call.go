@@ -68,11 +68,11 @@ func (c *Call) Pick(methods map[string]func(*Call) error) (func(*Call) error, er
 func (c *Call) Var(name string) string { return mux.Vars(c.Request)[name] }
 
 // Query starts reading the query.
-func (c *Call) Query() *fields.Query { return fields.NewQuery(c.Request.URL.RawQuery) }
+func (c *Call) Query() *fields.Query { return fields.NewQuery(c.rawQuery()) }
 
 // NoQuery refuses any query string.
 func (c *Call) NoQuery() error {
-	if c.Request.URL.RawQuery == "" {
+	if c.rawQuery() == "" {
 		return nil
 	}
 	if err := c.Query().Err(); err != nil {

@@ -49,7 +49,7 @@ func dialNewServer(t *testing.T, timeouts Timeouts) net.Conn {
 	}
 	handler := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		c := NewCall(w, r, "")
-		_, err := c.ReadBody()
+		_, err := c.readBody()
 		if p, ok := errors.AsType[*problem.Problem](err); ok {
 			c.Fail(p, nil)
 		}
