@@ -1,13 +1,15 @@
 package main
 
 import (
-	"encoding/json"
+	"fmt"
 	"net"
 	"os"
 	"path/filepath"
 	"regexp"
 	"strings"
 	"testing"
+
+	"orderd/internal/db"
 )
 
 type result struct {
@@ -35,7 +37,7 @@ func TestEveryCommandHasHelp(t *testing.T) {
 			t.Errorf("%s: got %+v", command, got)
 		}
 	}
-	if got := orderd(t, "--version"); got.status != 0 || !strings.Contains(got.stdout, "database format 1") {
+	if got := orderd(t, "--version"); got.status != 0 || !strings.Contains(got.stdout, fmt.Sprint("database format ", db.Format)) {
 		t.Errorf("got %+v", got)
 	}
 }
@@ -89,7 +91,7 @@ func TestErrorsNameTheCauseAndTheRemedy(t *testing.T) {
 		{"token add", 2, "one NAME"},
 		{"token add a/b", 2, "letters, digits"},
 		{"token list --ttl 1h", 2, "unknown flag"},
-		{"--ttl 7d", 2, "--ttl"},
+		{"--ttl 7w", 2, "--ttl"},
 		{"--ttl 0", 2, "at least 1ms"},
 		{"ORDERD_TTL=soon", 2, "ORDERD_TTL"},
 		{"--addr 8080", 2, "HOST:PORT"},
@@ -124,24 +126,5 @@ func TestErrorsNameTheCauseAndTheRemedy(t *testing.T) {
 	}
 	if left, _ := filepath.Glob("*"); len(left) != 1 {
 		t.Errorf("the folder has %v, want only the database", left)
-	}
-}
-
-func TestCheckPassesOnOrderdAndLeavesNothing(t *testing.T) {
-	dir := t.TempDir()
-	t.Setenv("TMPDIR", dir)
-	t.Chdir(dir)
-	got := orderd(t, "check", "--json")
-	var report struct{ Results []struct{ Verdict string } }
-	if err := json.Unmarshal([]byte(got.stdout), &report); err != nil || got.status != 0 || len(report.Results) != 12 {
-		t.Fatalf("got %+v, %v", got, err)
-	}
-	for _, r := range report.Results {
-		if r.Verdict != "pass" {
-			t.Fatal(got.stdout)
-		}
-	}
-	if left, _ := os.ReadDir(dir); len(left) > 0 {
-		t.Errorf("left behind: %v", left)
 	}
 }

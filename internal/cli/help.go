@@ -4,35 +4,71 @@ import (
 	"fmt"
 	"io"
 	"strings"
+
+	"github.com/spf13/cobra"
 )
 
-func printOverview(w io.Writer, commands []Command) {
-	fmt.Fprint(w, "orderd takes each order exactly once, however often it is sent.\n\nUsage: orderd [COMMAND] [flags]\n\n")
-	for _, c := range commands {
-		fmt.Fprintf(w, "  %-18s %s\n", c.Name+" "+c.Arg, c.Summary)
-	}
-	commands[0].printFlags(w, "Flags of "+commands[0].Name)
-	fmt.Fprint(w, "orderd COMMAND --help says more.\n")
+// addHelp makes --help, -h and the help command work anywhere on the line.
+func addHelp(root *cobra.Command) {
+	root.PersistentFlags().BoolP("help", "h", false, "")
+	_ = root.PersistentFlags().MarkHidden("help")
+	root.SetHelpFunc(printHelp)
+	root.InitDefaultHelpCmd()
 }
 
-func (c Command) printHelp(w io.Writer) {
-	usage := "orderd " + c.Name
-	if c.Flags != nil {
-		usage += " [flags]"
+func printHelp(cmd *cobra.Command, _ []string) {
+	w := cmd.OutOrStdout()
+	line := []string{cmd.CommandPath()}
+	switch {
+	case !cmd.HasParent():
+		line = append(line, "[COMMAND]")
+	case cmd.HasSubCommands():
+		line = append(line, "COMMAND")
 	}
-	if c.Arg != "" {
-		usage += " " + c.Arg
+	flags := cmd.Flags()
+	if flags.HasAvailableFlags() {
+		line = append(line, "[flags]")
 	}
-	fmt.Fprintf(w, "Usage: %s\n\n%s\n", usage, c.Summary)
-	if c.Help != "" {
-		fmt.Fprintf(w, "\n%s\n", c.Help)
+	fmt.Fprintf(w, "Usage: %s\n\n%s\n", strings.Join(append(line, strings.Fields(cmd.Use)[1:]...), " "), cmd.Short)
+	if cmd.Long != "" {
+		fmt.Fprintf(w, "\n%s\n", strings.TrimSpace(cmd.Long))
 	}
-	c.printFlags(w, "Flags")
+	if cmd.HasSubCommands() {
+		printCommands(w, cmd)
+		fmt.Fprintf(w, "%s COMMAND --help says more.\n", cmd.CommandPath())
+	}
+	if flags.HasAvailableFlags() {
+		title := "Flags"
+		if !cmd.HasParent() {
+			title = "Flags of serve"
+		}
+		const noise = "[=true|false]"
+		fmt.Fprintf(w, "\n%s:\n%s\nA flag has a variable: --some-flag is ORDERD_SOME_FLAG. The flag wins.\n",
+			title, strings.ReplaceAll(flags.FlagUsagesWrapped(100), noise, strings.Repeat(" ", len(noise))))
+	}
 }
 
-func (c Command) printFlags(w io.Writer, title string) {
-	if c.Flags != nil {
-		fmt.Fprintf(w, "\n%s:\n%s\nEvery flag has a variable: --some-flag is ORDERD_SOME_FLAG. The flag wins.\n",
-			title, strings.ReplaceAll(c.flagSet().FlagUsagesWrapped(100), "[=true|false]", strings.Repeat(" ", len("[=true|false]"))))
+// printCommands lists everything that can be run below group.
+func printCommands(w io.Writer, group *cobra.Command) {
+	var names, summaries []string
+	width := 0
+	var list func(*cobra.Command)
+	list = func(group *cobra.Command) {
+		for _, cmd := range group.Commands() {
+			switch {
+			case !cmd.IsAvailableCommand():
+			case cmd.Name() != "completion" && cmd.HasSubCommands():
+				list(cmd)
+			default:
+				name := strings.TrimSpace(words(group) + " " + cmd.Use)
+				names, summaries, width = append(names, name), append(summaries, cmd.Short), max(width, len(name))
+			}
+		}
 	}
+	list(group)
+	fmt.Fprintln(w)
+	for i, name := range names {
+		fmt.Fprintf(w, "  %-*s  %s\n", width, name, summaries[i])
+	}
+	fmt.Fprintln(w)
 }

@@ -28,13 +28,13 @@ func (d *disk) Write(p []byte) (int, error) {
 func TestLinesAreGatheredAndResumeAfterAFullDisk(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		d := &disk{full: true}
-		b := newBuffer(d)
+		b := NewBuffer(d)
 		_, _ = b.Write([]byte("lost\n"))
 		b.Flush()
 		d.full = false
 		_, _ = b.Write([]byte("a\n"))
 		_, _ = b.Write([]byte("b\n"))
-		time.Sleep(flushDelay)
+		time.Sleep(gatherDelay)
 		synctest.Wait()
 		if got := strings.Join(d.writes, "|"); got != "a\nb\n" {
 			t.Errorf("got %q", got)

@@ -26,6 +26,8 @@ type Observer struct {
 
 	mu     sync.Mutex
 	series map[labels]series
+
+	collectors []func(*Scrape)
 }
 
 // labels never hold a caller's text, so their number is bounded.
@@ -99,6 +101,10 @@ func (o *Observer) Swept(keys int64, err error) int64 {
 	return keys
 }
 
+// Collect has every scrape call add, which may add series to it. Call it before
+// the server starts.
+func (o *Observer) Collect(add func(*Scrape)) { o.collectors = append(o.collectors, add) }
+
 // Metrics is everything measured, as Prometheus text.
 func (o *Observer) Metrics(stats db.Stats, feedReaders int) string {
 	var text strings.Builder
@@ -108,5 +114,9 @@ func (o *Observer) Metrics(stats db.Stats, feedReaders int) string {
 	metrics.WriteGaugeFloat64(&text, "orderd_write_queue_depth", float64(stats.Waiting))
 	metrics.WriteGaugeFloat64(&text, "orderd_waiting_feed_readers", float64(feedReaders))
 	metrics.WriteProcMetrics(&text)
-	return text.String()
+	s := &Scrape{families: map[string]*strings.Builder{}}
+	for _, add := range o.collectors {
+		add(s)
+	}
+	return text.String() + s.text()
 }

@@ -11,8 +11,6 @@ import (
 	"syscall"
 
 	"golang.org/x/net/netutil"
-
-	"orderd/internal/cli"
 )
 
 // maxConnections bounds memory. Further callers wait in the system's backlog.
@@ -21,7 +19,7 @@ const maxConnections = 4096
 // Address is where and how to listen.
 type Address struct {
 	network, address string
-	tls              *tls.Config
+	certificate      *certificate // nil without TLS
 }
 
 // ParseAddress reads HOST:PORT or unix:PATH.
@@ -39,17 +37,6 @@ func ParseAddress(addr string) (Address, error) {
 	return Address{network: "tcp", address: addr}, nil
 }
 
-// UseTLS makes the address serve HTTPS.
-func (a *Address) UseTLS(certFile, keyFile string) error {
-	cert, err := tls.LoadX509KeyPair(certFile, keyFile)
-	if err != nil {
-		return fmt.Errorf("%w; --tls-cert and --tls-key must name a certificate and its key, in PEM", err)
-	}
-	// HTTP/1.1 only, so that the limit on connections is one on requests too.
-	a.tls = &tls.Config{Certificates: []tls.Certificate{cert}, NextProtos: []string{"http/1.1"}, MinVersion: tls.VersionTLS12}
-	return nil
-}
-
 // Listen starts listening.
 func (a Address) Listen() (net.Listener, error) {
 	l, err := net.Listen(a.network, a.address)
@@ -65,8 +52,8 @@ func (a Address) Listen() (net.Listener, error) {
 		return nil, fmt.Errorf("%w; choose another --addr", err)
 	}
 	l = netutil.LimitListener(l, maxConnections)
-	if a.tls != nil {
-		l = tls.NewListener(l, a.tls)
+	if a.certificate != nil {
+		l = tls.NewListener(l, a.certificate.config())
 	}
 	return l, nil
 }
@@ -83,19 +70,19 @@ func abandoned(path string) bool {
 	return errors.Is(err, syscall.ECONNREFUSED)
 }
 
-// Curl is the arguments with which curl reaches path on l from this machine.
-func (a Address) Curl(l net.Listener, path string) string {
+// URL is how this machine reaches l. For a socket, the host is only a name.
+func (a Address) URL(l net.Listener) string {
 	scheme := "http://"
-	if a.tls != nil {
+	if a.certificate != nil {
 		scheme = "https://"
 	}
 	tcp, ok := l.Addr().(*net.TCPAddr)
 	switch {
 	case !ok:
-		return "--unix-socket " + cli.Quote(a.address) + " " + scheme + "localhost" + path
+		return scheme + "localhost"
 	case tcp.IP.IsUnspecified():
-		return fmt.Sprintf("%slocalhost:%d%s", scheme, tcp.Port, path)
+		return fmt.Sprintf("%slocalhost:%d", scheme, tcp.Port)
 	default:
-		return cli.Quote(scheme + tcp.String() + path)
+		return scheme + tcp.String()
 	}
 }

@@ -1,0 +1,16 @@
+package cli
+
+import "github.com/spf13/cobra"
+
+// commands are orderd's commands. Cobra adds completion.
+func (p *Program) commands() []*cobra.Command {
+	return []*cobra.Command{
+		p.serveCommand(),
+		p.demoCommand(),
+		p.tokenCommand(),
+		p.backupCommand(),
+		p.copyCommand(),
+		p.checkCommand(),
+		p.versionCommand(),
+	}
+}

@@ -1,0 +1,117 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+)
+
+var errNoCommand = errors.New("not a command")
+
+// root is the tree of commands, ready to run args. With no command, orderd serves.
+func (p *Program) root(args []string) *cobra.Command {
+	cobra.MousetrapHelpText = "" // or Windows would refuse a double click
+	cobra.EnableCommandSorting = false
+	root := p.serveCommand()
+	root.Use, root.Short, root.Long = "orderd", "orderd takes each order exactly once, however often it is sent.", ""
+	root.SilenceErrors, root.SilenceUsage = true, true
+	root.SetOut(p.Stdout)
+	root.SetErr(p.Stderr)
+	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
+		if slices.Contains(args, "--help") || slices.Contains(args, "-h") {
+			return pflag.ErrHelp
+		}
+		return usage(err)
+	})
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return usage(readVariables(cmd.Flags(), p.Getenv)) }
+	root.AddCommand(p.commands()...)
+	root.InitDefaultCompletionCmd()
+	addHelp(root)
+	prepare(root)
+	root.SetArgs(respell(root, args))
+	return root
+}
+
+// prepare gives cmd, and all below it, what every command has in common.
+func prepare(cmd *cobra.Command) {
+	cmd.Flags().SortFlags = false
+	if cmd.Name() == "help" {
+		cmd.DisableFlagParsing = true // "help token add --db x" is still a call for help
+		return
+	}
+	if !cmd.HasSubCommands() {
+		cmd.Args = argumentsAsInUse
+		return
+	}
+	cmd.Args = refuseGroup
+	if !cmd.Runnable() {
+		cmd.Run = func(*cobra.Command, []string) {} // or cobra would not check the arguments
+	}
+	for _, sub := range cmd.Commands() {
+		prepare(sub)
+		// A flag may stand before its command. To find the command, cobra must
+		// know here which flags take no value.
+		sub.Flags().VisitAll(func(f *pflag.Flag) {
+			if f.NoOptDefVal != "" && f.Name != "help" && cmd.Flags().Lookup(f.Name) == nil {
+				cmd.Flags().AddFlag(&pflag.Flag{
+					Name: f.Name, Shorthand: f.Shorthand, NoOptDefVal: f.NoOptDefVal, Value: misplaced{}, Hidden: true,
+				})
+			}
+		})
+	}
+}
+
+// misplaced is a flag that was given without the command that owns it.
+type misplaced struct{}
+
+func (misplaced) Set(string) error { return errors.New("it is a flag of another command") }
+func (misplaced) String() string   { return "" }
+func (misplaced) Type() string     { return "bool" }
+
+// argumentsAsInUse demands one argument for each name in cmd.Use: "add NAME".
+func argumentsAsInUse(cmd *cobra.Command, args []string) error {
+	names := strings.Fields(cmd.Use)[1:]
+	switch {
+	case len(args) == len(names) && !slices.Contains(args, ""):
+		return nil
+	case len(names) == 0:
+		return usage(fmt.Errorf("%s takes only flags", words(cmd)))
+	default:
+		return usage(fmt.Errorf("%s takes one %s", words(cmd), strings.Join(names, " and one ")))
+	}
+}
+
+// refuseGroup is reached when args name none of the commands below cmd.
+func refuseGroup(cmd *cobra.Command, args []string) error {
+	if !cmd.HasParent() && len(args) == 0 {
+		return nil
+	}
+	return usage(fmt.Errorf("%q is %w", strings.TrimSpace(words(cmd)+" "+strings.Join(args, " ")), errNoCommand))
+}
+
+// words is what stands after "orderd" to name cmd.
+func words(cmd *cobra.Command) string {
+	_, rest, _ := strings.Cut(cmd.CommandPath(), " ")
+	return rest
+}
+
+// respell rewrites the two spellings that cobra does not know: --version, and
+// "--" before a command's name.
+func respell(root *cobra.Command, args []string) []string {
+	if slices.Equal(args, []string{"--version"}) {
+		return []string{"version"}
+	}
+	args = append([]string{}, args...) // never nil, which cobra takes for os.Args
+	for i := slices.Index(args, "--"); i >= 0 && i+1 < len(args); i++ {
+		cmd, _, _ := root.Find(args[:i])
+		if sub, _, _ := cmd.Find(args[i+1 : i+2]); sub == cmd {
+			break
+		}
+		args[i], args[i+1] = args[i+1], args[i]
+	}
+	return args
+}

@@ -1,0 +1,133 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"orderd/internal/db"
+	"orderd/internal/observe"
+	"orderd/internal/web"
+)
+
+// Settings are what a server runs with. They have been checked.
+type Settings struct {
+	DB   string            // a SQLite file or a postgres:// URL
+	Seed func(db.Tx) error // runs in the transaction that creates a SQLite file
+
+	Address  web.Address
+	Timeouts web.Timeouts
+	Origins  []string           // whose pages may call the API
+	Ready    func(net.Listener) // is called once the port is open
+	Hangups  <-chan os.Signal   // each asks for the TLS files to be read again
+
+	TTL        time.Duration
+	Retain     time.Duration // 0 keeps everything
+	RetainOpen time.Duration // 0 keeps every unfinished object
+
+	Log *observe.Log
+}
+
+// serveFlags are the settings as they were given.
+type serveFlags struct {
+	addr, db                string
+	ttl, retain, retainOpen duration
+	origins                 []string
+	tlsCert, tlsKey         string
+	logLevel, logFormat     string
+}
+
+func (p *Program) serveCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "serve", Short: "Run the server (the default command).",
+		Long: "With a new SQLite database it also makes the client \"default\", and writes its token to\norderd.token beside the database.",
+	}
+	given := serveFlags{ttl: duration(24 * time.Hour)}
+	f := cmd.Flags()
+	f.StringVar(&given.addr, "addr", "127.0.0.1:8080", "listen on this `address`: HOST:PORT or unix:PATH")
+	dbFlag(cmd, &given.db)
+	f.Var(&given.ttl, "ttl", "how long a key is remembered, such as 90m, 72h or 30d")
+	f.Var(&given.retain, "retain", "delete events and finished objects this long after their last change, once every destination has them")
+	f.Var(&given.retainOpen, "retain-open", "the same for unfinished objects, if there is a destination; needs --retain")
+	f.StringSliceVar(&given.origins, "cors-origin", nil, "let pages from this `origin` call the API; repeat it, or use commas")
+	f.StringVar(&given.tlsCert, "tls-cert", "", "serve HTTPS with the certificate chain in this PEM `file`; SIGHUP reads it again")
+	f.StringVar(&given.tlsKey, "tls-key", "", "the certificate's private key, in a PEM `file`")
+	f.StringVar(&given.logLevel, "log-level", "info", "the least `level` logged: debug, info, warn or error")
+	f.StringVar(&given.logFormat, "log-format", "auto", "the log's `format`: json, text, or auto for text on a terminal")
+	offer(cmd, "log-level", "debug", "info", "warn", "error")
+	offer(cmd, "log-format", "auto", "json", "text")
+
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		catch(syscall.SIGPIPE) // so that a closed log fails a write, rather than end the process
+		hangups := catch(syscall.SIGHUP)
+		s, err := p.settings(given)
+		if err != nil {
+			return err
+		}
+		defer s.Log.Flush()
+		s.Hangups = hangups
+		if err := p.welcomeFirstStart(&s); err != nil {
+			return err
+		}
+		if p.Getenv("GOGC") == "" {
+			paceCollector(cmd.Context())
+		}
+		return p.Serve(cmd.Context(), s)
+	}
+	return cmd
+}
+
+func (p *Program) settings(given serveFlags) (Settings, error) {
+	s := Settings{
+		DB: given.db, Timeouts: web.DefaultTimeouts(),
+		TTL: time.Duration(given.ttl), Retain: time.Duration(given.retain), RetainOpen: time.Duration(given.retainOpen),
+	}
+	var logErr, addrErr, originErr error
+	s.Log, logErr = observe.NewLog(p.Stderr, given.logLevel, given.logFormat)
+	s.Address, addrErr = web.ParseAddress(given.addr)
+	s.Origins, originErr = web.ParseOrigins(strings.Fields(strings.Join(given.origins, " ")))
+	if err := errors.Join(logErr, addrErr, originErr, given.check()); err != nil {
+		return s, usage(err)
+	}
+	if given.tlsCert != "" {
+		if err := s.Address.UseTLS(given.tlsCert, given.tlsKey); err != nil {
+			return s, err
+		}
+	}
+	return s, checkDB(s.DB)
+}
+
+func (f *serveFlags) check() error {
+	switch {
+	case f.ttl < duration(time.Millisecond):
+		return fmt.Errorf("--ttl %s: give at least 1ms, such as 24h", &f.ttl)
+	case f.retain != 0 && f.retain < f.ttl:
+		return fmt.Errorf("--retain %s is shorter than --ttl %s; give at least that", &f.retain, &f.ttl)
+	case f.retainOpen != 0 && f.retain == 0:
+		return errors.New("--retain-open needs --retain")
+	case f.retainOpen != 0 && f.retainOpen < f.ttl:
+		return fmt.Errorf("--retain-open %s is shorter than --ttl %s; give at least that", &f.retainOpen, &f.ttl)
+	case (f.tlsCert == "") != (f.tlsKey == ""):
+		return errors.New("give both --tls-cert and --tls-key, or neither")
+	}
+	return nil
+}
+
+// offer gives completion the values of a flag.
+func offer(cmd *cobra.Command, flag string, values ...string) {
+	_ = cmd.RegisterFlagCompletionFunc(flag, cobra.FixedCompletions(values, cobra.ShellCompDirectiveNoFileComp))
+}
+
+// catch keeps sig from ending the process, from now until it exits.
+func catch(sig os.Signal) <-chan os.Signal {
+	caught := make(chan os.Signal, 1)
+	signal.Notify(caught, sig)
+	return caught
+}

@@ -1,0 +1,75 @@
+package cli
+
+import (
+	"fmt"
+	"text/tabwriter"
+
+	"github.com/spf13/cobra"
+
+	"orderd/internal/db"
+	"orderd/internal/tokens"
+)
+
+func (p *Program) tokenCommand() *cobra.Command {
+	group := &cobra.Command{Use: "token", Short: "Say who may call. These commands work while the server runs."}
+	group.AddCommand(
+		p.tokenAddCommand(),
+		p.onDatabase(&cobra.Command{Use: "list", Short: "List the tokens that work."}, p.listTokens),
+		p.onDatabase(&cobra.Command{Use: "revoke ID", Short: "Stop a token from working, within a second."}, revokeToken),
+	)
+	return group
+}
+
+func (p *Program) tokenAddCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "add NAME", Short: "Print a new token, making the client or operator if it is new."}
+	var database string
+	dbFlag(cmd, &database)
+	operator := cmd.Flags().Bool("operator", false, "make a token for /admin and /metrics rather than for orders")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		name, role := args[0], tokens.Client
+		if err := tokens.CheckName(name); err != nil {
+			return usage(err)
+		}
+		if *operator {
+			role = tokens.Operator
+		}
+		// Said aloud, since it may come of a mistyped --db.
+		announce := func(db.Tx) error {
+			fmt.Fprintf(p.Stderr, "orderd: creating a new database, %s\n", database)
+			return nil
+		}
+		return p.withDB(cmd.Context(), database, announce, func(d db.DB) error {
+			token, err := addToken(d, name, role)
+			if err == nil {
+				_, err = fmt.Fprintln(p.Stdout, token)
+			}
+			return err
+		})
+	}
+	return cmd
+}
+
+func addToken(d db.DB, name string, role tokens.Role) (token string, _ error) {
+	err := d.Write(func(tx db.Tx) (err error) {
+		token, err = tokens.Add(tx, name, role)
+		return err
+	})
+	return token, err
+}
+
+func (p *Program) listTokens(d db.DB, _ []string) error {
+	all, err := tokens.List(d)
+	if err != nil {
+		return err
+	}
+	table := tabwriter.NewWriter(p.Stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "ID\tNAME\tROLE\tCREATED")
+	for _, t := range all {
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", t.ID, t.Name, t.Role, t.CreatedAt.RFC3339())
+	}
+	return table.Flush()
+}
+
+func revokeToken(d db.DB, args []string) error {
+	return d.Write(func(tx db.Tx) error { return tokens.Revoke(tx, args[0]) })
+}

@@ -1,0 +1,59 @@
+package cli
+
+import (
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+
+	"orderd/internal/db"
+	"orderd/internal/tokens"
+)
+
+const welcome = `Created the database and the client "default", whose token is in %s.
+Place an order, then send it again:
+
+  curl -i %s -H "Authorization: Bearer $(cat %s)" -H 'Idempotency-Key: retry-abc' -d '{"instrument":"US0378331005","side":"buy","amount":"100.00","currency":"EUR"}'
+
+`
+
+// welcomeFirstStart has a new SQLite database get a client, and its owner a
+// command to try.
+func (p *Program) welcomeFirstStart(s *Settings) error {
+	// A first start that cannot listen must not use up the welcome.
+	if _, err := os.Stat(s.DB); err != nil {
+		l, err := s.Address.Listen()
+		if err != nil {
+			return err
+		}
+		_ = l.Close()
+	}
+	var tokenFile string
+	s.Seed = func(tx db.Tx) error {
+		tokenFile = filepath.Join(filepath.Dir(s.DB), "orderd.token")
+		return tokens.AddDefault(tx, tokenFile)
+	}
+	s.Ready = func(l net.Listener) {
+		if tokenFile == "" {
+			return
+		}
+		target := quote(s.Address.URL(l) + "/orders")
+		if l.Addr().Network() == "unix" {
+			target = "--unix-socket " + quote(l.Addr().String()) + " " + target
+		}
+		s.Log.Show(p.Stdout, fmt.Sprintf(welcome, tokenFile, target, quote(tokenFile)))
+	}
+	return nil
+}
+
+var plainWord = regexp.MustCompile(`^[A-Za-z0-9_./:-]+$`)
+
+// quote makes one shell word of s.
+func quote(s string) string {
+	if plainWord.MatchString(s) {
+		return s
+	}
+	return "'" + strings.ReplaceAll(s, "'", `'\''`) + "'"
+}
