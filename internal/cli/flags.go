@@ -60,8 +60,10 @@ func (d *duration) String() string {
 	switch {
 	case *d == 0:
 		return "0"
-	case *d%day == 0:
+	case *d > day && *d%day == 0:
 		return fmt.Sprintf("%dd", *d/day)
+	case *d%duration(time.Hour) == 0:
+		return fmt.Sprintf("%dh", *d/duration(time.Hour))
 	}
 	return time.Duration(*d).String()
 }

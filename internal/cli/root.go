@@ -10,12 +10,15 @@ import (
 	"github.com/spf13/pflag"
 )
 
-var errNoCommand = errors.New("not a command")
+var errNoCommand = errors.New("give one of these")
+
+func init() {
+	cobra.MousetrapHelpText = "" // or Windows would refuse a double click
+	cobra.EnableCommandSorting = false
+}
 
 // root is the tree of commands, ready to run args. With no command, orderd serves.
 func (p *Program) root(args []string) *cobra.Command {
-	cobra.MousetrapHelpText = "" // or Windows would refuse a double click
-	cobra.EnableCommandSorting = false
 	root := p.serveCommand()
 	root.Use, root.Short, root.Long = "orderd", "orderd takes each order exactly once, however often it is sent.", ""
 	root.SilenceErrors, root.SilenceUsage = true, true
@@ -30,6 +33,8 @@ func (p *Program) root(args []string) *cobra.Command {
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return usage(readVariables(cmd.Flags(), p.Getenv)) }
 	root.AddCommand(p.commands()...)
 	root.InitDefaultCompletionCmd()
+	completion, _, _ := root.Find([]string{"completion"})
+	completion.Short, completion.Long = "Print a script that completes commands and flags in your shell.", ""
 	addHelp(root)
 	prepare(root)
 	root.SetArgs(respell(root, args))
@@ -87,10 +92,13 @@ func argumentsAsInUse(cmd *cobra.Command, args []string) error {
 
 // refuseGroup is reached when args name none of the commands below cmd.
 func refuseGroup(cmd *cobra.Command, args []string) error {
-	if !cmd.HasParent() && len(args) == 0 {
-		return nil
+	switch {
+	case len(args) > 0: // only the first is shown, since a secret may follow
+		return usage(fmt.Errorf("%q is not a command; %w", strings.TrimSpace(words(cmd)+" "+args[0]), errNoCommand))
+	case cmd.HasParent():
+		return usage(fmt.Errorf("%s needs a command; %w", words(cmd), errNoCommand))
 	}
-	return usage(fmt.Errorf("%q is %w", strings.TrimSpace(words(cmd)+" "+strings.Join(args, " ")), errNoCommand))
+	return nil
 }
 
 // words is what stands after "orderd" to name cmd.

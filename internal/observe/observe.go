@@ -4,6 +4,7 @@ package observe
 import (
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -18,16 +19,22 @@ import (
 // MetricsType is the content type of Metrics.
 const MetricsType = "text/plain; version=0.0.4; charset=utf-8"
 
+const (
+	requestsName  = "orderd_requests_total"
+	durationsName = "orderd_request_duration_seconds"
+	otherMethod   = "other"
+)
+
 // Observer records calls and sweeps.
 type Observer struct {
-	log   zerolog.Logger
-	set   *metrics.Set
-	swept *metrics.Counter
+	log                 zerolog.Logger
+	requests, durations *metrics.Set
+	swept               metrics.Counter
+	collectors          []func(*Scrape)
 
 	mu     sync.Mutex
-	series map[labels]series
-
-	collectors []func(*Scrape)
+	series map[labels]series // so that a call formats no name
+	routes map[string]bool   // that are expected
 }
 
 // labels never hold a caller's text, so their number is bounded.
@@ -43,19 +50,45 @@ type series struct {
 
 // New makes an observer that logs to log.
 func New(log zerolog.Logger) *Observer {
-	metrics.ExposeMetadata(true)
-	set := metrics.NewSet()
-	return &Observer{log: log, set: set, swept: set.NewCounter("orderd_swept_keys_total"), series: map[labels]series{}}
+	return &Observer{
+		log: log, requests: metrics.NewSet(), durations: metrics.NewSet(),
+		series: map[labels]series{}, routes: map[string]bool{},
+	}
+}
+
+// Expect starts at zero every count that a route with these methods can have.
+// Prometheus sees no increase in a series that first appears at 1.
+func (o *Observer) Expect(route string, methods ...string) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.routes[route] {
+		return
+	}
+	o.routes[route] = true
+	if slices.Contains(methods, http.MethodGet) {
+		methods = append(slices.Clip(methods), http.MethodHead)
+	}
+	for _, method := range methods {
+		outcomes := []web.Outcome{web.OK, web.Failed}
+		if method != http.MethodGet && method != http.MethodHead {
+			outcomes = append(outcomes, web.Created, web.Replayed, web.Mismatch)
+		}
+		for _, outcome := range outcomes {
+			o.counter(labels{methodLabel(method), route, outcome})
+		}
+		if method != http.MethodHead { // a histogram is 17 lines of every scrape
+			o.histogram(methodLabel(method), route)
+		}
+	}
+	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodPut, otherMethod} {
+		o.counter(labels{method, route, web.Refused})
+	}
 }
 
 // Record logs and counts a finished call. It leaves out tokens and bodies.
 func (o *Observer) Record(c *web.Call) {
 	took := time.Since(c.Start)
-	method := c.Request.Method
-	if method != http.MethodGet && method != http.MethodPost && method != http.MethodPut {
-		method = "other"
-	}
-	s := o.seriesOf(labels{method, c.Route, c.Outcome})
+	s := o.seriesOf(labels{methodLabel(c.Request.Method), c.Route, c.Outcome})
 	s.requests.Inc()
 	s.seconds.Update(took.Seconds())
 
@@ -77,18 +110,31 @@ func (o *Observer) Record(c *web.Call) {
 	line.Err(c.Cause).Msg("request")
 }
 
+func methodLabel(method string) string {
+	if method == http.MethodGet || method == http.MethodPost || method == http.MethodPut {
+		return method
+	}
+	return otherMethod
+}
+
 func (o *Observer) seriesOf(l labels) series {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	s, ok := o.series[l]
 	if !ok {
-		route := fmt.Sprintf("method=%q,route=%q", l.method, l.route)
-		s.requests = o.set.NewCounter(fmt.Sprintf("orderd_requests_total{%s,outcome=%q}", route, l.outcome))
-		s.seconds = o.set.GetOrCreatePrometheusHistogramExt("orderd_request_duration_seconds{"+route+"}",
-			[]float64{.0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 30})
+		s = series{o.counter(l), o.histogram(l.method, l.route)}
 		o.series[l] = s
 	}
 	return s
+}
+
+func (o *Observer) counter(l labels) *metrics.Counter {
+	return o.requests.GetOrCreateCounter(fmt.Sprintf("%s{method=%q,route=%q,outcome=%q}", requestsName, l.method, l.route, l.outcome))
+}
+
+func (o *Observer) histogram(method, route string) *metrics.PrometheusHistogram {
+	return o.durations.GetOrCreatePrometheusHistogramExt(fmt.Sprintf("%s{method=%q,route=%q}", durationsName, method, route),
+		[]float64{.0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 30})
 }
 
 // Swept records one step of the sweep, and returns its count.
@@ -107,16 +153,17 @@ func (o *Observer) Collect(add func(*Scrape)) { o.collectors = append(o.collecto
 
 // Metrics is everything measured, as Prometheus text.
 func (o *Observer) Metrics(stats db.Stats, feedReaders int) string {
-	var text strings.Builder
-	o.set.WritePrometheus(&text)
-	metrics.WriteCounterUint64(&text, "orderd_writes_total", stats.Writes)
-	metrics.WriteCounterUint64(&text, "orderd_commits_total", stats.Commits)
-	metrics.WriteGaugeFloat64(&text, "orderd_write_queue_depth", float64(stats.Waiting))
-	metrics.WriteGaugeFloat64(&text, "orderd_waiting_feed_readers", float64(feedReaders))
-	metrics.WriteProcMetrics(&text)
 	s := &Scrape{families: map[string]*strings.Builder{}}
+	o.requests.WritePrometheus(s.family(requestsName, "counter", "Requests answered, by what became of them."))
+	o.durations.WritePrometheus(s.family(durationsName, "histogram", "Time from the end of a request's header to its answer."))
+	s.Counter("orderd_swept_keys_total", "Expired keys deleted.", float64(o.swept.Get()))
+	s.Counter("orderd_writes_total", "Writes that succeeded, those of background jobs too.", float64(stats.Writes))
+	s.Counter("orderd_commits_total", "Commits, each of which several writes may share.", float64(stats.Commits))
+	s.Gauge("orderd_write_queue_depth", "Writes that wait for their turn.", float64(stats.Waiting))
+	s.Gauge("orderd_waiting_feed_readers", "Feed readers that wait for an event.", float64(feedReaders))
 	for _, add := range o.collectors {
 		add(s)
 	}
-	return text.String() + s.text()
+	measureProcess(s)
+	return s.text()
 }

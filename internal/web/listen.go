@@ -51,7 +51,7 @@ func (a Address) Listen() (net.Listener, error) {
 	case err != nil:
 		return nil, fmt.Errorf("%w; choose another --addr", err)
 	}
-	l = netutil.LimitListener(l, maxConnections)
+	l = headerListener{netutil.LimitListener(l, maxConnections)}
 	if a.certificate != nil {
 		l = tls.NewListener(l, a.certificate.config())
 	}

@@ -36,6 +36,7 @@ func Serve(ctx context.Context, l net.Listener, h http.Handler, t Timeouts, erro
 		WriteTimeout:      t.Write,
 		IdleTimeout:       t.Idle,
 		MaxHeaderBytes:    maxHeaderBytes,
+		ConnState:         noteHeader,
 		ErrorLog:          errorLog,
 	}
 	failed := make(chan error, 1)

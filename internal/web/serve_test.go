@@ -43,7 +43,20 @@ func TestEachTimeoutEndsAStalledConnection(t *testing.T) {
 }
 
 func dialNewServer(t *testing.T, timeouts Timeouts) net.Conn {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
+	conn, err := net.Dial("tcp", startServer(t, loopback(), timeouts))
+	if err != nil {
+		t.Fatal(err)
+	}
+	_ = conn.SetDeadline(time.Now().Add(30 * time.Second))
+	t.Cleanup(func() { conn.Close() })
+	return conn
+}
+
+func loopback() Address { return Address{network: "tcp", address: "127.0.0.1:0"} }
+
+// startServer serves a handler that only reads the body, and returns its address.
+func startServer(t *testing.T, a Address, timeouts Timeouts) string {
+	l, err := a.Listen()
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -60,17 +73,11 @@ func dialNewServer(t *testing.T, timeouts Timeouts) net.Conn {
 	ctx, stop := context.WithCancel(context.Background())
 	stopped := make(chan error)
 	go func() { stopped <- Serve(ctx, l, handler, timeouts, log.New(io.Discard, "", 0)) }()
-	conn, err := net.Dial("tcp", l.Addr().String())
-	if err != nil {
-		t.Fatal(err)
-	}
-	_ = conn.SetDeadline(time.Now().Add(30 * time.Second))
 	t.Cleanup(func() {
-		conn.Close()
 		stop()
 		if err := <-stopped; err != nil {
 			t.Error(err)
 		}
 	})
-	return conn
+	return l.Addr().String()
 }

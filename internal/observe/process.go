@@ -1,0 +1,44 @@
+package observe
+
+import (
+	"strconv"
+	"strings"
+
+	"github.com/VictoriaMetrics/metrics"
+)
+
+// measureProcess adds the library's process_ series, which come without help
+// text. Which of them there are depends on the system.
+func measureProcess(s *Scrape) {
+	var text strings.Builder
+	metrics.WriteProcMetrics(&text)
+	for line := range strings.Lines(text.String()) {
+		name, number, _ := strings.Cut(strings.TrimSpace(line), " ")
+		value, err := strconv.ParseFloat(number, 64)
+		switch {
+		case err != nil:
+		case strings.HasSuffix(name, "_total"):
+			s.Counter(name, processHelp(name), value)
+		default:
+			s.Gauge(name, processHelp(name), value)
+		}
+	}
+}
+
+func processHelp(name string) string {
+	for _, kind := range []struct{ prefix, help string }{
+		{"process_cpu_", "Processor time used"},
+		{"process_resident_", "Memory held in RAM"},
+		{"process_virtual_", "Address space"},
+		{"process_io_storage_", "Traffic that reached the disk"},
+		{"process_io_", "Reads and writes of files and sockets"},
+		{"process_pressure_", "Time for which the control group lacked a resource"},
+		{"process_start_", "When the process started, since 1970"},
+		{"process_", "The system's figure for this process"},
+	} {
+		if detail, ok := strings.CutPrefix(strings.TrimSuffix(name, "_total"), kind.prefix); ok {
+			return kind.help + " (" + strings.ReplaceAll(detail, "_", " ") + ")."
+		}
+	}
+	return name
+}
