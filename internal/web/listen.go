@@ -9,8 +9,6 @@ import (
 	"os"
 	"strings"
 	"syscall"
-
-	"golang.org/x/net/netutil"
 )
 
 // maxConnections bounds memory. Further callers wait in the system's backlog.
@@ -51,7 +49,7 @@ func (a Address) Listen() (net.Listener, error) {
 	case err != nil:
 		return nil, fmt.Errorf("%w; choose another --addr", err)
 	}
-	l = headerListener{netutil.LimitListener(l, maxConnections)}
+	l = newListener(l, maxConnections)
 	if a.certificate != nil {
 		l = tls.NewListener(l, a.certificate.config())
 	}

@@ -10,6 +10,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"testing/synctest"
 	"time"
 )
 
@@ -128,6 +129,32 @@ func TestAWholeHeaderIsAnsweredAlthoughItsSenderHasFinished(t *testing.T) {
 				t.Errorf("%q: got %q, want %q", send, got, want)
 			}
 			conn.Close()
+		}
+	})
+}
+
+// eager is a listener at which a caller is always waiting.
+type eager struct{ net.Listener }
+
+func (eager) Accept() (net.Conn, error) { conn, _ := net.Pipe(); return conn, nil }
+func (eager) Close() error              { return nil }
+
+func TestAConnectionBeyondTheLimitWaitsForAPlace(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l, accepted := newListener(eager{}, 2), make(chan net.Conn, 10)
+		go func() {
+			for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
+				accepted <- conn
+			}
+		}()
+		defer l.Close() // which must release the waiting Accept, or the test cannot end
+		for range 3 {
+			if synctest.Wait(); len(accepted) != 2 {
+				t.Fatalf("%d are open, want 2", len(accepted))
+			}
+			conn := <-accepted
+			conn.Close()
+			conn.Close() // frees no second place
 		}
 	})
 }
