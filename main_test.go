@@ -31,7 +31,7 @@ func orderd(t *testing.T, words ...string) result {
 
 func TestEveryCommandHasHelp(t *testing.T) {
 	overview := orderd(t, "--help")
-	for _, command := range []string{"serve", "token add", "token list", "token revoke", "backup", "copy", "check", "version"} {
+	for _, command := range []string{"serve", "demo", "completion", "token", "token add", "token list", "token revoke", "backup", "copy", "check", "version"} {
 		got := orderd(t, append(strings.Fields(command), "--help")...)
 		if got.status != 0 || !strings.HasPrefix(got.stdout, "Usage: orderd "+command) || !strings.Contains(overview.stdout, command) {
 			t.Errorf("%s: got %+v", command, got)
@@ -39,6 +39,31 @@ func TestEveryCommandHasHelp(t *testing.T) {
 	}
 	if got := orderd(t, "--version"); got.status != 0 || !strings.Contains(got.stdout, fmt.Sprint("database format ", db.Format)) {
 		t.Errorf("got %+v", got)
+	}
+}
+
+func TestEverySpellingFindsItsCommand(t *testing.T) {
+	t.Chdir(t.TempDir())
+	const overview, token = "Usage: orderd [COMMAND]", "ord_"
+	for line, want := range map[string]string{
+		"help": overview, "-h": overview, "help frobnicate": overview, "frobnicate --help": overview, "--nonsense --help": overview,
+		"ORDERD_TTL=soon --help":     overview,
+		"help token add --db x":      "Usage: orderd token add [flags] NAME",
+		"--help token revoke":        "Usage: orderd token revoke [flags] ID",
+		"--operator token add ops":   token,
+		"--db token token add help":  token,
+		"-- token add alice":         token,
+		"token add -- alice":         token,
+		"ORDERD_HELP=1 token add al": token,
+		"-v --json check --help":     "Usage: orderd check",
+		"completion bash":            "# bash completion",
+		"__complete token re":        "revoke\t",
+		"__complete token add --op":  "--operator\t",
+		"__complete --log-format j":  "auto\njson\ntext\n",
+	} {
+		if got := orderd(t, strings.Fields(line)...); got.status != 0 || !strings.HasPrefix(got.stdout, want) {
+			t.Errorf("orderd %s: got %+v, want %q", line, got, want)
+		}
 	}
 }
 
@@ -92,6 +117,16 @@ func TestErrorsNameTheCauseAndTheRemedy(t *testing.T) {
 		{"token add a/b", 2, "letters, digits"},
 		{"token list --ttl 1h", 2, "unknown flag"},
 		{"--ttl 7w", 2, "--ttl"},
+		{"--json", 2, "another command"},
+		{"token frobnicate hunter2", 2, "not a command"},
+		{"--ttl 2d --retain 36h", 2, "--retain 36h is shorter than --ttl 2d"},
+		{"--retain -1h", 2, "shorter than --ttl"},
+		{"--retain-open 30d", 2, "needs --retain"},
+		{"--retain 30d --retain-open 1h", 2, "--retain-open 1h is shorter"},
+		{"ORDERD_RETAIN=30", 2, "such as 90m, 72h or 30d"},
+		{"--cors-origin app.example.com", 2, "such as https://"},
+		{"--cors-origin https://u:hunter2@app.example.com", 2, "--cors-origin"},
+		{"demo --addr unix:s", 2, "HOST:PORT"},
 		{"--ttl 0", 2, "at least 1ms"},
 		{"ORDERD_TTL=soon", 2, "ORDERD_TTL"},
 		{"--addr 8080", 2, "HOST:PORT"},

@@ -21,7 +21,8 @@ func AllowOrigins(origins []string, h http.Handler) http.Handler {
 	}
 	return cors.New(cors.Options{
 		AllowedOrigins: origins,
-		AllowedMethods: []string{http.MethodGet, http.MethodHead, http.MethodPost, http.MethodPut},
+		// More than the routes take, so that a page can read a 405.
+		AllowedMethods: []string{http.MethodGet, http.MethodHead, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete},
 		AllowedHeaders: []string{"*"}, // a page may add headers of its own, as any other client may
 		ExposedHeaders: []string{"Location", "Idempotent-Replayed", "Idempotency-Expires", "Retry-After", "X-Request-Id"},
 		MaxAge:         preflightSeconds,
