@@ -3,27 +3,89 @@
 package e2e
 
 import (
+	"bufio"
 	"encoding/json"
+	"fmt"
+	"io"
+	"net"
 	"os"
+	"path/filepath"
+	"strings"
+	"syscall"
 	"testing"
+
+	"orderd/internal/apitest"
 )
 
 func TestCheckPassesOnOrderdAndLeavesNothing(t *testing.T) {
 	t.Parallel()
-	dir := t.TempDir()
+	dir := filepath.Join(t.TempDir(), "odd ?#% name")
+	must(t, os.Mkdir(dir, 0o700))
 	cmd := orderd(t, "check", "--json")
-	cmd.Dir, cmd.Env = dir, append(os.Environ(), "TMPDIR="+dir)
+	// The settings of a real deployment must not reach the throwaway one.
+	cmd.Dir, cmd.Env = dir, append(os.Environ(), "TMPDIR="+dir, "ORDERD_DB=real.db", "ORDERD_TLS_CERT=real.pem")
 	got := output(t, cmd)
-	var report struct{ Results []struct{ Verdict string } }
-	if err := json.Unmarshal([]byte(got), &report); err != nil || len(report.Results) != 12 {
+	var report struct {
+		Unseen  []string
+		Results []struct {
+			Verdict string
+			Made    int
+		}
+	}
+	if err := json.Unmarshal([]byte(got), &report); err != nil || len(report.Results) != 15 || len(report.Unseen) > 0 {
 		t.Fatalf("got %s, %v", got, err)
 	}
 	for _, r := range report.Results {
-		if r.Verdict != "pass" {
+		if r.Verdict != "pass" || r.Made == 0 {
 			t.Fatal(got)
 		}
 	}
 	if left, _ := os.ReadDir(dir); len(left) > 0 {
 		t.Errorf("left behind: %v", left)
+	}
+}
+
+func TestAnInterruptedCheckLeavesNoFile(t *testing.T) {
+	t.Parallel()
+	for _, sig := range []syscall.Signal{syscall.SIGINT, syscall.SIGHUP} {
+		dir := t.TempDir()
+		cmd := orderd(t, "check")
+		cmd.Env = append(os.Environ(), "TMPDIR="+dir)
+		must(t, cmd.Start())
+		apitest.Eventually(t, "there is a database", func() bool {
+			files, _ := filepath.Glob(filepath.Join(dir, "*", "orderd.db"))
+			return len(files) > 0
+		})
+		must(t, cmd.Process.Signal(sig))
+		_ = cmd.Wait()
+		if left, _ := os.ReadDir(dir); len(left) > 0 || cmd.ProcessState.ExitCode() != 1 {
+			t.Errorf("%v: ended with %v, leaving %v", sig, cmd.ProcessState, left)
+		}
+	}
+}
+
+func TestCheckLeavesNoProcessHoweverItEnds(t *testing.T) {
+	t.Parallel()
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	must(t, err)
+	must(t, l.Close())
+	for _, sig := range []syscall.Signal{syscall.SIGINT, syscall.SIGKILL} {
+		// The pipe ends when the last process that holds it is gone.
+		pipe := filepath.Join(t.TempDir(), "pipe")
+		must(t, syscall.Mkfifo(pipe, 0o600))
+		cmd := orderd(t, "check", "--url", "http://"+l.Addr().String(), "--body", `{"a":1}`, "--other-body", `{"a":2}`,
+			"--count", "echo 0", "--run", fmt.Sprintf("exec >%q; (echo started; sleep 30; echo survived) & wait", pipe))
+		must(t, cmd.Start())
+		held, err := os.Open(pipe)
+		must(t, err)
+		defer held.Close()
+		lines := bufio.NewReader(held)
+		_, err = lines.ReadString('\n')
+		must(t, err)
+		must(t, cmd.Process.Signal(sig))
+		_ = cmd.Wait()
+		if rest, err := io.ReadAll(lines); err != nil || strings.Contains(string(rest), "survived") {
+			t.Errorf("%v: the command went on: %q, %v", sig, rest, err)
+		}
 	}
 }

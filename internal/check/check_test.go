@@ -1,153 +1,126 @@
 package check
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"maps"
+	"log"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/spf13/pflag"
 )
 
-// toy is a small idempotent server that is right but for one fault.
-type toy struct {
-	fault string
-
-	mu       sync.Mutex
-	keys     map[string]stored
-	objects  int
-	requests int
-}
-
-type stored struct{ path, payload, response string }
-
-func (s *toy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	raw, _ := io.ReadAll(r.Body)
-	var fields map[string]any
-	_ = json.Unmarshal(raw, &fields)
-	maps.DeleteFunc(fields, func(_ string, v any) bool { return v == nil && s.fault != "null counts" })
-	client, key := r.Header.Get("Authorization"), strings.Trim(r.Header.Get("Request-Key"), `"`)
-	now := stored{path: r.URL.Path, payload: fmt.Sprint(fields)}
-	mismatch := http.StatusUnprocessableEntity
-	switch s.fault {
-	case "global keys":
-		client = ""
-	case "raw-byte hash":
-		now.payload = string(raw)
-	case "raw bytes in the key":
-		key += string(raw)
-	case "payload ignored":
-		now.payload = ""
-	case "endpoint ignored", "endpoint ignored, replays vary":
-		now.path = ""
-	case "keys per endpoint":
-		key += r.URL.Path
-	case "409":
-		mismatch = http.StatusConflict
-	}
-	key = client + "/" + key
-
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.requests++
-	if old, used := s.keys[key]; used && s.fault != "no keys" {
-		if s.fault == "retries fail" {
-			w.WriteHeader(http.StatusInternalServerError)
-		} else if old.path != now.path || old.payload != now.payload {
-			w.WriteHeader(mismatch)
-		}
-		if strings.HasSuffix(s.fault, "replays vary") {
-			old.response += " "
-		}
-		_, _ = io.WriteString(w, old.response)
-		return
-	}
-	if s.fault == "check-then-insert" {
-		s.mu.Unlock()
-		time.Sleep(20 * time.Millisecond) // the gap that is the fault
-		s.mu.Lock()
-	}
-	if fields["amount"] == nil {
-		if s.fault == "key stored before validation" {
-			s.keys[key] = now
-		}
-		w.WriteHeader(http.StatusBadRequest)
-		return
-	}
-	if s.fault != "one id" {
-		s.objects++
-	}
-	now.response = fmt.Sprintf(`{"data":[{"number":%d}]}`, s.objects)
-	s.keys[key] = now
-	_, _ = io.WriteString(w, now.response)
-}
-
-func run(t *testing.T, handler http.Handler, optional bool) Report {
-	server := httptest.NewServer(handler)
-	defer server.Close()
-	args := []string{
-		"--url", server.URL + "/a", "-H", "Authorization: secret-a", "--key-header", "Request-Key", "--id", "data.0.number",
-		"--body", `{"amount":1,"to":"x"}`, "--other-body", `{"amount":2,"to":"x"}`,
-	}
-	if optional {
-		args = append(args, "--other-url", server.URL+"/b", "--other-client-header", "Authorization: secret-b", "--invalid-body", `{}`)
-	}
+// load reads a command line as the command does.
+func load(args ...string) (Target, error) {
 	var target Target
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
 	target.Flags(flags)
-	if err := errors.Join(flags.Parse(args), target.Load()); err != nil {
+	return target, errors.Join(flags.Parse(args), target.Load())
+}
+
+// toyFlags describes the toy at url; with optional, all that it can do.
+func toyFlags(url string, optional bool) []string {
+	args := []string{
+		"--url", url + "/a", "-H", "Authorization: secret-a", "--key-header", "Request-Key", "--id", "data.0.number",
+		"--body", `{"amount":1,"to":"x"}`, "--other-body", `{"amount":2,"to":"x"}`,
+	}
+	if optional {
+		args = append(args, "--other-url", url+"/b", "--other-client-header", "Authorization: secret-b", "--invalid-body", `{}`)
+	}
+	return args
+}
+
+func checkerFor(t *testing.T, args ...string) *checker {
+	t.Helper()
+	target, err := load(args...)
+	if err != nil {
 		t.Fatal(err)
 	}
-	report, err := Run(t.Context(), target)
+	c := newChecker(target)
+	c.patience = 100 * time.Millisecond // a toy's key is blocked for ever, or for one request
+	c.countPause = time.Millisecond     // and its count never lags
+	return c
+}
+
+func noProgress(string, int, int) {}
+
+func try(t *testing.T, args ...string) (Report, error) {
+	t.Helper()
+	return checkerFor(t, args...).run(t.Context(), noProgress)
+}
+
+func run(t *testing.T, handler http.Handler, optional bool, more ...string) Report {
+	t.Helper()
+	server := httptest.NewServer(handler)
+	defer server.Close()
+	report, err := try(t, append(toyFlags(server.URL, optional), more...)...)
 	if err != nil {
 		t.Fatal(err)
 	}
 	return report
 }
 
-func newToy(fault string) *toy { return &toy{fault: fault, keys: map[string]stored{}} }
+// wantFindings demands these findings and no other, and the exit that they call for.
+func wantFindings(t *testing.T, report Report, want ...Finding) {
+	t.Helper()
+	var got []Finding
+	for _, r := range report.Results {
+		if r.Verdict != Pass && r.Verdict != Skipped && !slices.Contains(got, r.Finding) {
+			got = append(got, r.Finding)
+		}
+	}
+	if !slices.Equal(got, want) {
+		t.Errorf("want %v, got\n%s", want, text(report))
+	}
+	fails := slices.ContainsFunc(want, func(f Finding) bool { return f.Verdict == Unsafe || f == raceErrors })
+	if fails != (report.Err() != nil) {
+		t.Errorf("the run ends with %v", report.Err())
+	}
+}
+
+func text(report Report) string {
+	var b strings.Builder
+	_ = report.WriteText(&b, false)
+	return b.String()
+}
 
 func TestEachFaultIsNamedAndNoOther(t *testing.T) {
 	for fault, want := range map[string][]Finding{
-		"none":                           nil,
-		"global keys":                    {leak},
-		"raw-byte hash":                  {rawBytes, nullDistinct},
-		"raw bytes in the key":           {rawBytesDuplicate, payloadInKey},
-		"payload ignored":                {payloadIgnored},
-		"endpoint ignored":               {endpointIgnored},
-		"endpoint ignored, replays vary": {notOriginal, endpointIgnored},
-		"check-then-insert":              {checkThenInsert},
-		"key stored before validation":   {storedEarly},
-		"no keys":                        {keyIgnored, perEndpoint, quotesCount},
-		"keys per endpoint":              {perEndpoint},
-		"null counts":                    {nullDistinct},
-		"409":                            {otherStatus},
+		"none":                            nil,
+		"global keys":                     {leak},
+		"raw-byte hash":                   {rawBytes, nullDistinct},
+		"raw bytes in the key":            {rawBytesDuplicate, payloadInKey},
+		"payload ignored":                 {payloadIgnored},
+		"endpoint ignored":                {endpointIgnored},
+		"endpoint ignored, replays vary":  {notOriginal, endpointIgnored},
+		"check-then-insert":               {checkThenInsert},
+		"key stored before validation":    {storedEarly},
+		"no keys":                         {keyIgnored, perEndpoint, quotesCount},
+		"keys per endpoint":               {perEndpoint},
+		"null counts":                     {nullDistinct},
+		"409":                             {otherStatus},
+		"float hash":                      {floatHash},
+		"float hash, exact integers":      {floatHash},
+		"float hash, small amounts":       {floatRounding},
+		"float hash, small exact amounts": {floatHash},
+		"small amounts":                   nil,
+		"500 in a race":                   {raceErrors},
+		"dropped in a race":               {raceErrors},
+		"409 in a race":                   {inFlight},
+		"retries refused":                 {retryRefused},
 	} {
 		t.Run(fault, func(t *testing.T) {
 			t.Parallel()
 			server := newToy(fault)
 			report := run(t, server, true)
-			var got []Finding
-			for _, r := range report.Results {
-				if r.Verdict != Pass && r.Verdict != Skipped && !slices.Contains(got, r.Finding) {
-					got = append(got, r.Finding)
-				}
-			}
-			if !slices.Equal(got, want) {
-				t.Errorf("got %v\nwant %v", got, want)
-			}
-			if unsafe := slices.ContainsFunc(want, func(f Finding) bool { return f.Verdict == Unsafe }); unsafe != (report.Err() != nil) {
-				t.Errorf("the run ends with %v", report.Err())
-			}
-			if server.requests > 125 {
+			wantFindings(t, report, want...)
+			if server.requests > 300 {
 				t.Errorf("%d requests, more than the help says", server.requests)
 			}
 		})
@@ -161,7 +134,7 @@ func TestWhatLacksInputIsSkippedNotPassed(t *testing.T) {
 			got = append(got, string(r.Verdict)+" "+r.Situation)
 		}
 	}
-	if want := "[skipped another endpoint skipped another client skipped refusal, corrected skipped expiry]"; fmt.Sprint(got) != want {
+	if want := "[skipped another endpoint skipped another client skipped refusal, corrected skipped expiry skipped crash]"; fmt.Sprint(got) != want {
 		t.Errorf("got %v", got)
 	}
 }
@@ -203,5 +176,55 @@ func TestLosersRefusedInFlightAreAChoice(t *testing.T) {
 	}
 	if got := judgeRace([]Exchange{won, {Status: 500}}); got.Verdict != Unclear {
 		t.Errorf("got %v", got)
+	}
+}
+
+func TestAKeyReadFromAnotherHeaderIsPointedOut(t *testing.T) {
+	server := newToy("none")
+	server.keyHeader = "X-Idempotency-Key"
+	report := run(t, server, true)
+	if got := text(report); report.Err() == nil || report.count(Unsafe) > 0 || !strings.Contains(got, "give --key-header X-Idempotency-Key") {
+		t.Errorf("got %s", got)
+	}
+	server.keyHeader = "Unheard-Of"
+	if got := text(run(t, server, true)); strings.Count(got, "give --key-header or --key-field") != 1 {
+		t.Errorf("want the hint once, got %s", got)
+	}
+}
+
+func TestAPassSaysWhatWasNotLookedFor(t *testing.T) {
+	got := text(run(t, newToy("none"), true))
+	if !strings.Contains(got, "Without --count") || !strings.Contains(got, "Without --run") {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestAHangUpSendsNothingToAnUntrustedServer(t *testing.T) {
+	server := httptest.NewUnstartedServer(newToy("none"))
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
+	server.StartTLS()
+	defer server.Close()
+	p := &play{checker: newChecker(Target{URL: server.URL, Body: "{}", KeyHeader: keyHeader}), ctx: t.Context()}
+	if e := p.hangUp(0, func(net.Conn) {}); e.HungUp || !strings.Contains(e.Error, "certificate") {
+		t.Errorf("an unknown certificate must be refused; got %+v", e)
+	}
+}
+
+func TestBadInputIsRefusedWithItsCause(t *testing.T) {
+	for want, args := range map[string][]string{
+		"--run needs":            {"--run", "true"},
+		"unless you give --form": {"--body", "a=1"},
+		"like a=1&b=2":           {"--form"},
+		"invalid URL escape":     {"--form", "--body", "a=%", "--other-body", "a=2"},
+		"not both":               {"--key-field", "k", "--key-header", "K"},
+		"dots between":           {"--key-field", "a..b"},
+		"a.b can be a string":    {"--key-field", "a.b"},
+		"k can be a string":      {"--key-field", "k", "--invalid-body", "[]"},
+		"other than the key":     {"--key-field", "a"},
+	} {
+		_, err := load(append([]string{"--url", "http://127.0.0.1/", "--body", `{"a":1}`, "--other-body", `{"a":2}`}, args...)...)
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%q: got %v, want %q", args, err, want)
+		}
 	}
 }

@@ -1,5 +1,7 @@
 package check
 
+import "slices"
+
 // Verdict is the judgement on a situation.
 type Verdict string
 
@@ -7,7 +9,7 @@ type Verdict string
 const (
 	Pass    Verdict = "pass"
 	Differs Verdict = "differs" // from orderd's rules, without being unsafe
-	Unsafe  Verdict = "unsafe"  // a duplicate, a wrong result or a leak
+	Unsafe  Verdict = "unsafe"  // a duplicate, a wrong result, a leak, or a key that is stuck
 	Unclear Verdict = "unclear" // the answers allow no judgement
 	Skipped Verdict = "skipped"
 )
@@ -20,14 +22,39 @@ type Finding struct {
 }
 
 func skipped(flag string) Finding { return Finding{Skipped, "", "Give " + flag + " to try this."} }
+func leftOut(why string) Finding  { return Finding{Skipped, "", why} }
 func unclear(why string) Finding  { return Finding{Unclear, "", why} }
+
+// worse returns the graver finding, or the first of two that are equally grave.
+func worse(a, b Finding) Finding {
+	rank := func(f Finding) int {
+		if f == raceErrors {
+			return 4
+		}
+		return map[Verdict]int{Pass: 1, Differs: 2, Unclear: 3, Unsafe: 5}[f.Verdict]
+	}
+	if rank(b) > rank(a) {
+		return b
+	}
+	return a
+}
+
+func (f Finding) harmless() bool { return f.Verdict == Pass || f.Verdict == Differs }
+
+// duplicate says whether f is of one key that made two objects, as an expired key may.
+func (f Finding) duplicate() bool {
+	return slices.Contains([]Finding{keyIgnored, payloadInKey, rawBytesDuplicate, checkThenInsert, hiddenDuplicate, keyAfterCommit, keysForgotten}, f)
+}
 
 var (
 	pass       = Finding{Verdict: Pass}
 	unexpected = unclear("A request got an error where a result or a refusal was due, so what the server did is unknown; -v shows it.")
+	outlasted  = unclear("This took longer than --window, so the key may have expired in between.")
+	raceErrors = Finding{Unclear, "server errors in a race",
+		"Concurrent requests on one key got a 5xx or no answer, which fails the run; have the loser wait for the winner and return its response. On SQLite, use BEGIN IMMEDIATE and a busy timeout."}
 
 	keyIgnored = Finding{Unsafe, "key ignored",
-		"A retry made a second object; store the response under the key, in the transaction that makes the object, and return that."}
+		"A retry made a second object; store the response under the key, in the transaction that makes the object, and return that. If the server reads its key from elsewhere, give --key-header or --key-field."}
 	payloadIgnored = Finding{Unsafe, "payload ignored",
 		"A different request got the old result, so its sender believes in something that was never done; store a hash of the payload with the key, and refuse another."}
 	payloadInKey = Finding{Unsafe, "payload part of the key",
@@ -40,7 +67,23 @@ var (
 		"One client was given another's response; make keys unique for each client, not for the whole service."}
 	checkThenInsert = Finding{Unsafe, "check-then-insert",
 		"Concurrent requests on one key made several objects; let a unique constraint pick the winner, in the transaction that makes the object."}
+	hiddenDuplicate = Finding{Unsafe, "hidden duplicate",
+		"More objects were made than the answers show, so a replayed or refused request did the work too; answer from the stored key before the work, or roll the work back."}
+	keyAfterCommit = Finding{Unsafe, "key stored after the commit",
+		"An interrupted request left its object without its key, so the retry made another; store the key in the transaction that makes the object."}
+	keysForgotten = Finding{Unsafe, "keys lost in a crash",
+		"After a restart, requests that had been answered made second objects; keep keys in the database that holds the objects, not in memory."}
+	objectLost = Finding{Unsafe, "answered but not stored",
+		"A success was reported for an object that does not exist; commit the object and its key together, and answer only after that."}
+	keyBlocked = Finding{Unsafe, "key stays blocked",
+		"Retries of an interrupted request kept failing, so its sender never learns the result; commit the key together with the object, or let a retry take over an abandoned key."}
+	floatHash = Finding{Unsafe, "numbers hashed as floats",
+		"A request with another number got the old result, because a float cannot tell the two apart; hash a number's digits."}
 
+	floatRounding = Finding{Differs, "numbers hashed as floats",
+		"Numbers that differ in their 20th decimal count as one payload, which is safe while the server keeps no such digits; hash a number's digits."}
+	blockedAWhile = Finding{Differs, "key blocked for a while",
+		"After a crash a retry is refused at first, so clients must know to go on; committing the key together with the object spares them that."}
 	retryRefused = Finding{Differs, "retry refused",
 		"No duplicate is made, but a client that lost the response never gets it; store the response and return it."}
 	notOriginal = Finding{Differs, "not the original response",

@@ -2,7 +2,6 @@ package check
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -11,7 +10,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 	"unicode"
 )
 
@@ -20,6 +18,7 @@ type Result struct {
 	Situation string `json:"situation"`
 	Sent      string `json:"sent"`
 	Received  string `json:"received"`
+	Made      *int   `json:"made,omitempty"` // by --count
 	Finding
 	Exchanges []Exchange `json:"exchanges,omitempty"`
 }
@@ -28,42 +27,16 @@ type Result struct {
 type Report struct {
 	Judged  bool     `json:"judged"`
 	Results []Result `json:"results"`
+	Unseen  []string `json:"unseen,omitempty"` // what the run could not look for
 }
 
-// Run plays every situation against t, which must have passed Load.
-func Run(ctx context.Context, t Target) (Report, error) {
-	report, client := Report{Judged: true}, newClient()
-	for _, s := range situations() {
-		p := &play{Target: t, ctx: ctx, client: client}
-		f, start := Finding{Verdict: Skipped}, time.Now()
-		if report.Judged {
-			f = s.play(p)
-		}
-		if ctx.Err() != nil {
-			return Report{}, errors.New("interrupted")
-		}
-		switch {
-		case f == leak || f == payloadIgnored || f == endpointIgnored: // no expiry explains these
-		case f.Verdict == Unsafe && t.Window > 0 && time.Since(start) > t.Window:
-			f = unclear("This took longer than --window, so the key may have expired in between.")
-		case f.Verdict == Unsafe && report.found(keyIgnored):
-			f = keyIgnored // the cause of every duplicate
-		case f == checkThenInsert && report.found(payloadInKey) && !report.found(checkThenInsert) && p.sent(t.OtherBody):
-			f = payloadInKey // two payloads make two objects even without a race
-		}
-		if s.essential && f.Verdict == Unclear {
-			report.Judged = false
-		}
-		report.Results = append(report.Results, Result{s.name, s.sent, summarize(p.log), f, p.log})
-	}
-	return report, nil
-}
-
-// Err is nil if the endpoint was judged and nothing is unsafe.
+// Err is nil if the endpoint was judged, nothing is unsafe and no race broke it.
 func (r Report) Err() error {
 	switch {
 	case r.count(Unsafe) > 0:
 		return errors.New("this endpoint is not safe to retry")
+	case r.found(raceErrors):
+		return errors.New("this endpoint fails when requests race")
 	case !r.Judged:
 		return errors.New("cannot judge this endpoint")
 	}
@@ -83,13 +56,19 @@ func (r Report) count(v Verdict) (n int) {
 	return n
 }
 
-// summarize tells what came back. A letter stands for each id; a race is counted.
+// maxListed is how many answers fit on a line.
+const maxListed = 6
+
+// summarize tells what came back. A letter stands for each id; many answers are counted.
 func summarize(log []Exchange) string {
 	var ids, answers []string
 	counts := map[string]int{}
 	for _, e := range log {
 		answer := strconv.Itoa(e.Status)
-		if e.Error != "" {
+		switch {
+		case e.HungUp:
+			answer = "hung up"
+		case e.Error != "":
 			answer = "no answer"
 		}
 		counts[answer]++
@@ -104,14 +83,14 @@ func summarize(log []Exchange) string {
 		}
 		answers = append(answers, answer)
 	}
-	if len(log) < racers {
+	if len(log) <= maxListed {
 		return strings.Join(answers, ", ")
 	}
 	answers = answers[:0]
 	for _, answer := range slices.Sorted(maps.Keys(counts)) {
 		answers = append(answers, fmt.Sprintf("%d×%s", counts[answer], answer))
 	}
-	return fmt.Sprintf("%s; keys %d, ids %d", strings.Join(answers, " "), len(log)/racers, len(ids))
+	return fmt.Sprintf("%s; keys %d, ids %d", strings.Join(answers, ", "), countKeys(log), len(ids))
 }
 
 // WriteJSON writes the report for a program; with verbose, also the exchanges.
@@ -135,7 +114,11 @@ func (r Report) WriteText(w io.Writer, verbose bool) error {
 	}
 	const row = "%-8s %-21s %-30s %s"
 	line(row, "VERDICT", "SITUATION", "SENT", "CAME BACK (a letter for each id)")
+	advised := map[Finding]bool{}
 	for _, result := range r.Results {
+		if result.Made != nil {
+			result.Received += fmt.Sprintf("; made %d", *result.Made)
+		}
 		switch result.Verdict {
 		case Skipped:
 			line("%-8s %-21s %s", result.Verdict, result.Situation, result.Advice)
@@ -144,14 +127,21 @@ func (r Report) WriteText(w io.Writer, verbose bool) error {
 			result.Verdict = "UNSAFE"
 		}
 		line(row, result.Verdict, result.Situation, result.Sent, result.Received)
-		if result.Advice != "" {
+		switch {
+		case result.Fault != "" && advised[result.Finding]:
+			line("         %s, as above.", result.Fault)
+		case result.Advice != "":
 			line("         %s", strings.TrimPrefix(result.Fault+": "+result.Advice, ": "))
 		}
+		advised[result.Finding] = true
 		for _, e := range result.Exchanges {
 			if !verbose {
 				break
 			}
 			who := ""
+			if e.KeyHeader != "" {
+				who = " in " + e.KeyHeader
+			}
 			if e.OtherClient {
 				who = ", as the other client"
 			}
@@ -162,6 +152,9 @@ func (r Report) WriteText(w io.Writer, verbose bool) error {
 	line("")
 	line("%d pass, %d unsafe, %d differ without harm, %d unclear, %d skipped",
 		r.count(Pass), r.count(Unsafe), r.count(Differs), r.count(Unclear), r.count(Skipped))
+	for _, unseen := range r.Unseen {
+		line("%s", unseen)
+	}
 	_, err := io.WriteString(w, text.String())
 	return err
 }

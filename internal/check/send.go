@@ -1,14 +1,12 @@
 package check
 
 import (
-	"context"
+	"cmp"
 	"encoding/json"
 	"io"
 	"net/http"
-	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/google/uuid"
@@ -16,7 +14,6 @@ import (
 
 const (
 	requestTimeout   = 15 * time.Second
-	lineUpTimeout    = 2 * time.Second // for all racers to connect
 	maxResponseBytes = 1 << 20
 )
 
@@ -25,6 +22,7 @@ const (
 type Exchange struct {
 	URL         string `json:"url"`
 	Key         string `json:"key"`
+	KeyHeader   string `json:"key_header,omitempty"` // if not the usual one
 	OtherClient bool   `json:"other_client,omitempty"`
 	Body        string `json:"body"`
 
@@ -32,6 +30,7 @@ type Exchange struct {
 	Response string `json:"response,omitempty"`
 	ID       string `json:"id,omitempty"`
 	Error    string `json:"error,omitempty"`
+	HungUp   bool   `json:"hung_up,omitempty"`
 }
 
 func (e Exchange) created() bool { return e.Status/100 == 2 && e.ID != "" }
@@ -40,6 +39,9 @@ func (e Exchange) created() bool { return e.Status/100 == 2 && e.ID != "" }
 func (e Exchange) refused() bool {
 	return e.Status/100 == 4 && e.Status != http.StatusRequestTimeout && e.Status != http.StatusTooManyRequests
 }
+
+// failed is true of a server error, and of no answer at all.
+func (e Exchange) failed() bool { return e.Status/100 == 5 || e.Error != "" }
 
 // newClient talks only to the host it is given: no proxy, no redirects. With a
 // connection for each request, Go never resends one on its own.
@@ -51,46 +53,46 @@ func newClient() *http.Client {
 	}
 }
 
-// play is one situation being played.
-type play struct {
-	Target
-	ctx    context.Context
-	client *http.Client
-	log    []Exchange
+// fresh is the usual request, with a new key.
+func (p *play) fresh() Exchange { return p.freshWith(p.Body) }
+
+func (p *play) freshWith(body string) Exchange {
+	key := uuid.NewString()
+	return Exchange{URL: p.URL, Key: key, Body: p.withKey(body, key)}
 }
 
-// fresh is the usual request, with a new key.
-func (p *play) fresh() Exchange { return Exchange{URL: p.URL, Key: uuid.NewString(), Body: p.Body} }
-
 func (p *play) send(e Exchange) Exchange {
-	e = p.exchange(e, strings.NewReader(e.Body))
+	e = p.exchange(e, func() {})
 	p.log = append(p.log, e)
 	return e
 }
 
-func (p *play) sent(body string) bool {
-	return slices.ContainsFunc(p.log, func(e Exchange) bool { return e.Body == body })
+// worksAfresh shows whether it was the key that got e refused.
+func (p *play) worksAfresh(e Exchange) bool {
+	e.Key = uuid.NewString()
+	return p.send(e).Status/100 == 2
 }
 
-// race sends the requests together: each holds its body back until all are connected.
-func (p *play) race(requests []Exchange) []Exchange {
-	var connected, done sync.WaitGroup
-	connected.Add(len(requests))
-	start, release := context.WithTimeout(p.ctx, lineUpTimeout)
-	defer release()
-	answers := make([]Exchange, len(requests))
-	for i, e := range requests {
-		done.Go(func() {
-			ready := sync.OnceFunc(connected.Done)
-			defer ready()
-			answers[i] = p.exchange(e, io.MultiReader(gate(func() { ready(); <-start.Done() }), strings.NewReader(e.Body)))
-		})
+// request returns e without its answer and with its key in place, and the same for HTTP.
+func (p *play) request(e Exchange) (Exchange, *http.Request) {
+	e = Exchange{URL: e.URL, Key: e.Key, KeyHeader: e.KeyHeader, OtherClient: e.OtherClient, Body: p.withKey(e.Body, e.Key)}
+	req, _ := http.NewRequestWithContext(p.ctx, http.MethodPost, e.URL, strings.NewReader(e.Body)) // Load has checked the URL
+	req.Header.Set("Content-Type", "application/json")
+	if p.Form {
+		req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
 	}
-	connected.Wait()
-	release()
-	done.Wait()
-	p.log = append(p.log, answers...)
-	return answers
+	if user := req.URL.User; user != nil {
+		password, _ := user.Password()
+		req.SetBasicAuth(user.Username(), password)
+	}
+	setHeaders(req, p.Headers)
+	if e.OtherClient {
+		setHeaders(req, p.OtherClient)
+	}
+	if p.KeyField == "" {
+		req.Header.Set(cmp.Or(e.KeyHeader, p.KeyHeader), e.Key)
+	}
+	return e, req
 }
 
 // gate is an empty reader that waits first.
@@ -101,20 +103,10 @@ func (wait gate) Read([]byte) (int, error) {
 	return 0, io.EOF
 }
 
-func (p *play) exchange(request Exchange, body io.Reader) Exchange {
-	e := Exchange{URL: request.URL, Key: request.Key, OtherClient: request.OtherClient, Body: request.Body}
-	req, err := http.NewRequestWithContext(p.ctx, http.MethodPost, e.URL, body)
-	if err != nil {
-		e.Error = err.Error()
-		return e
-	}
-	req.ContentLength = int64(len(e.Body))
-	req.Header.Set("Content-Type", "application/json")
-	setHeaders(req, p.Headers)
-	if e.OtherClient {
-		setHeaders(req, p.OtherClient)
-	}
-	req.Header.Set(p.KeyHeader, e.Key)
+// exchange sends e and reads its answer. It calls connected before it sends the body.
+func (p *play) exchange(e Exchange, connected func()) Exchange {
+	e, req := p.request(e)
+	req.Body, req.GetBody = io.NopCloser(io.MultiReader(gate(connected), req.Body)), nil
 	res, err := p.client.Do(req)
 	if err != nil {
 		e.Error = err.Error()

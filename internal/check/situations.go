@@ -2,16 +2,9 @@ package check
 
 import (
 	"cmp"
-	"encoding/json"
+	"fmt"
 	"net/http"
-	"slices"
 	"strings"
-	"time"
-)
-
-const (
-	racers = 16
-	races  = 3 // a race can come out right by luck
 )
 
 type situation struct {
@@ -23,18 +16,26 @@ type situation struct {
 func situations() []situation {
 	return []situation{
 		{"fresh keys", "both bodies, on three new keys", true, (*play).freshKeys},
-		{"lost response", "a request, then again", true, (*play).lostResponse},
-		{"reordered members", "again, in another order", false, (*play).reordered},
-		{"null for missing", "again, with a null field", false, (*play).nullField},
-		{"another amount", "again, with the other body", true, (*play).otherPayload},
-		{"another endpoint", "again, to the other URL", false, (*play).otherEndpoint},
-		{"another client", "again, as the other client", false, (*play).otherClient},
-		{"race", "16 at once, up to 3 times", false, func(p *play) Finding { return p.races(p.Body) }},
-		{"race of two payloads", "8 of each, up to 3 times", false, func(p *play) Finding { return p.races(p.OtherBody) }},
-		{"refusal, corrected", "invalid, then valid, one key", false, (*play).corrected},
-		{"quoted key", "again, with the key in quotes", false, (*play).quotedKey},
-		{"expiry", "again, after the window", false, (*play).expiry},
+		{"lost response", "again, and after lost answers", true, (*play).lostResponse},
+		{"reordered members", "again, in another order", false, counted((*play).reordered)},
+		{"null for missing", "again, with a null field", false, counted((*play).nullField)},
+		{"another amount", "again, with the other body", true, counted((*play).otherPayload)},
+		{"another endpoint", "again, to the other URL", false, counted((*play).otherEndpoint)},
+		{"another client", "again, as the other client", false, counted((*play).otherClient)},
+		{"race", "16 at once, up to 3 times", false, counted((*play).raceOfOne)},
+		{"race of two payloads", "8 of each, up to 3 times", false, counted((*play).raceOfTwo)},
+		{"refusal, corrected", "invalid, then valid, one key", false, counted((*play).corrected)},
+		{"quoted key", "again, with the key in quotes", false, counted((*play).quotedKey)},
+		{"expiry", "again, after the window", false, counted((*play).expiry)},
+		{"close numbers", "again, with a digit changed", false, counted((*play).closeNumbers)},
+		{"hang-up", "hang up midway, then again", false, (*play).hangUps},
+		{"crash", "kill under load, then again", true, (*play).crashes},
 	}
+}
+
+// counted makes one round of a situation.
+func counted(try func(*play) Finding) func(*play) Finding {
+	return func(p *play) Finding { return p.round(hiddenDuplicate, func() Finding { return try(p) }) }
 }
 
 // outcomes are the findings for what a second request on a used key can get.
@@ -47,73 +48,93 @@ func (p *play) reuse(change func(*Exchange), o outcomes) (_ Finding, first, seco
 	}
 	second = first
 	change(&second)
-	switch second = p.send(second); {
+	second = p.send(second)
+	return o.of(first, second), first, second
+}
+
+func (o outcomes) of(first, second Exchange) Finding {
+	switch {
 	case second.refused():
-		return o.refused, first, second
+		return o.refused
 	case !second.created():
-		return unexpected, first, second
+		return unexpected
 	case second.ID == first.ID:
-		return o.sameID, first, second
+		return o.sameID
 	default:
-		return o.newID, first, second
+		return o.newID
 	}
 }
 
 func (p *play) freshKeys() Finding {
-	other := p.fresh()
-	other.Body = p.OtherBody
-	a, b, c := p.send(p.fresh()), p.send(p.fresh()), p.send(other)
+	a, b, c := p.send(p.fresh()), p.send(p.fresh()), p.send(p.freshWith(p.OtherBody))
+	made := p.tally(3)
 	switch {
 	case a.Error != "":
 		return unclear("There was no answer: " + a.Error)
 	case a.Status/100 != 2 || b.Status/100 != 2 || c.Status/100 != 2:
-		return unclear("Both bodies must succeed, as often as they are sent with a new key; check them, the URL and the headers. -v shows the answers.")
+		return unclear("Both bodies must succeed, as often as they are sent with a new key; check them, the URL, the headers, and where the key goes (--key-header, --key-field). -v shows the answers.")
 	case !a.created() || !b.created() || !c.created():
 		return unclear("A response has no id at " + p.ID + "; say where it is with --id.")
 	case a.ID == b.ID || a.ID == c.ID || b.ID == c.ID:
-		return unclear("Two fresh keys did not give two different ids, so a duplicate would look like a replay; check --id and --key-header.")
+		return unclear("Two fresh keys did not give two different ids, so a duplicate would look like a replay; check --id, and where the key goes (--key-header, --key-field).")
+	case p.count != nil && made != 3:
+		return unclear(fmt.Sprintf("Three objects were made, but --count changed by %d; it must count the objects of --url, while nothing else makes any.", made))
 	}
 	return pass
 }
 
-// lostResponse keeps the response that a real client would have lost, to compare.
 func (p *play) lostResponse() Finding {
+	f := p.round(hiddenDuplicate, p.plainRetry)
+	if !f.harmless() {
+		return f
+	}
+	return worse(f, p.dropAnswers(f == retryRefused))
+}
+
+// plainRetry keeps the first response, to compare the second with it.
+func (p *play) plainRetry() Finding {
 	f, first, second := p.reuse(func(*Exchange) {}, outcomes{pass, keyIgnored, retryRefused})
-	if f == pass && (first.Status != second.Status || first.Response != second.Response) {
+	switch {
+	case f == pass && (first.Status != second.Status || first.Response != second.Response):
 		return notOriginal
+	case f == keyIgnored && p.KeyField == "":
+		if name := p.headerThatWorks(); name != "" {
+			return unclear(fmt.Sprintf("The server ignores %s, but reads a key from %s; give --key-header %[2]s.", p.KeyHeader, name))
+		}
 	}
 	return f
+}
+
+// headerThatWorks tries the other names that keys commonly go by.
+func (p *play) headerThatWorks() string {
+	for _, name := range []string{keyHeader, "X-Idempotency-Key", "X-Request-Id", "Request-Id"} {
+		if strings.EqualFold(name, p.KeyHeader) {
+			continue
+		}
+		e := p.fresh()
+		e.KeyHeader = name
+		if first, second := p.send(e), p.send(e); first.created() && (first.ID == second.ID || second.refused()) {
+			return name
+		}
+	}
+	return ""
 }
 
 func (p *play) reordered() Finding {
-	f, _, _ := p.reuse(func(e *Exchange) { e.Body = reverseMembers(e.Body) }, outcomes{pass, rawBytesDuplicate, rawBytes})
+	f, _, _ := p.reuse(func(e *Exchange) { e.Body = p.reversed(e.Body) }, outcomes{pass, rawBytesDuplicate, rawBytes})
 	return f
 }
 
-// reverseMembers changes the spacing too, in case there is only one member.
-func reverseMembers(object string) string {
-	var members []string
-	dec := json.NewDecoder(strings.NewReader(object))
-	_, _ = dec.Token() // Load has checked the object
-	for dec.More() {
-		name, _ := dec.Token()
-		quoted, _ := json.Marshal(name)
-		var value json.RawMessage
-		_ = dec.Decode(&value)
-		members = append(members, string(quoted)+" : "+string(value))
-	}
-	slices.Reverse(members)
-	return "{ " + strings.Join(members, " , ") + " }"
-}
-
 func (p *play) nullField() Finding {
-	fields, _ := members(p.Body)
+	if p.Form {
+		return leftOut("A form has no null.")
+	}
+	fields, _ := p.members(p.Body)
 	if _, set := fields[p.OptionalField]; set || len(fields) == 0 {
 		return skipped("a --body with fields, and an --optional-field that is not one of them,")
 	}
-	name, _ := json.Marshal(p.OptionalField)
-	withNull := strings.Replace(p.Body, "{", "{"+string(name)+":null,", 1)
-	f, _, _ := p.reuse(func(e *Exchange) { e.Body = withNull }, outcomes{pass, payloadInKey, nullDistinct})
+	addNull := func(e *Exchange) { e.Body = strings.Replace(e.Body, "{", "{"+quote(p.OptionalField)+":null,", 1) }
+	f, _, _ := p.reuse(addNull, outcomes{pass, payloadInKey, nullDistinct})
 	return f
 }
 
@@ -163,58 +184,11 @@ func (p *play) otherClient() Finding {
 	return f
 }
 
-// worksAfresh shows whether it was the key that got e refused.
-func (p *play) worksAfresh(e Exchange) bool {
-	e.Key = p.fresh().Key
-	return p.send(e).Status/100 == 2
-}
-
-// races sends one key with the usual body and with rival, which may be the same.
-func (p *play) races(rival string) Finding {
-	worst := pass
-	for range races {
-		requests := slices.Repeat([]Exchange{p.fresh()}, racers)
-		for i := 1; i < racers; i += 2 {
-			requests[i].Body = rival
-		}
-		switch f := judgeRace(p.race(requests)); {
-		case f.Verdict == Unsafe:
-			return f
-		case f != pass && worst.Verdict != Unclear:
-			worst = f
-		}
-	}
-	return worst
-}
-
-func judgeRace(answers []Exchange) Finding {
-	i := slices.IndexFunc(answers, Exchange.created)
-	if i < 0 {
-		return unexpected
-	}
-	winner := answers[i]
-	some := func(match func(Exchange) bool) bool { return slices.ContainsFunc(answers, match) }
-	switch {
-	case some(func(e Exchange) bool { return e.created() && e.ID != winner.ID }):
-		return checkThenInsert
-	case some(func(e Exchange) bool { return e.created() && e.Body != winner.Body }):
-		return payloadIgnored
-	case some(func(e Exchange) bool { return !e.created() && !e.refused() }):
-		return unexpected
-	case some(func(e Exchange) bool { return e.refused() && e.Body == winner.Body }):
-		return inFlight
-	case some(func(e Exchange) bool { return e.refused() && e.Status != http.StatusUnprocessableEntity }):
-		return otherStatus
-	}
-	return pass
-}
-
 func (p *play) corrected() Finding {
 	if p.InvalidBody == "" {
 		return skipped("--invalid-body")
 	}
-	e := p.fresh()
-	e.Body = p.InvalidBody
+	e := p.freshWith(p.InvalidBody)
 	if !p.send(e).refused() {
 		return unclear("--invalid-body was not refused with a 4xx.")
 	}
@@ -230,7 +204,13 @@ func (p *play) corrected() Finding {
 }
 
 func (p *play) quotedKey() Finding {
-	f, _, _ := p.reuse(func(e *Exchange) { e.Key = `"` + e.Key + `"` }, outcomes{pass, quotesCount, quotesCount})
+	if p.KeyField != "" {
+		return leftOut("Only a key in a header can be quoted.")
+	}
+	f, _, second := p.reuse(func(e *Exchange) { e.Key = `"` + e.Key + `"` }, outcomes{pass, quotesCount, quotesCount})
+	if second.refused() && p.report.found(retryRefused) {
+		return retryRefused
+	}
 	return f
 }
 
@@ -238,11 +218,6 @@ func (p *play) expiry() Finding {
 	if p.Window == 0 {
 		return skipped("--window")
 	}
-	f, _, _ := p.reuse(func(*Exchange) {
-		select {
-		case <-time.After(p.Window + p.Window/10):
-		case <-p.ctx.Done():
-		}
-	}, outcomes{keptLonger, pass, keptLonger})
+	f, _, _ := p.reuse(func(*Exchange) { p.sleep(p.Window + p.Window/10) }, outcomes{keptLonger, pass, keptLonger})
 	return f
 }

@@ -1,10 +1,9 @@
-// Package check tries the rules of idempotent writes on a JSON endpoint, from
+// Package check tries the rules of idempotent writes on an HTTP endpoint, from
 // the outside. It shares no logic with the server that it judges.
 package check
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net/url"
@@ -19,14 +18,19 @@ import (
 )
 
 // Help is the text of the command's help.
-const Help = `Without --url it starts a throwaway orderd, and leaves nothing behind.
+const Help = `Without --url it starts a throwaway orderd, tries everything on it, kills included,
+and leaves nothing behind.
 
-With --url it sends up to 125 POSTs, only to the URLs given. THEY CREATE REAL OBJECTS,
-so use a test account. A situation whose input is missing is skipped.
-It exits 1 if anything is unsafe, or if it cannot judge.
+With --url it sends up to 300 POSTs, or 1000 with --run, only to the URLs given.
+THEY CREATE REAL OBJECTS, some with huge numbers in them, so use a test account.
+A situation whose input is missing is skipped. Give --count to find duplicates that no
+answer shows, and --run to find what a crash does.
+
+It exits 1 if anything is unsafe, if a race causes server errors, or if it cannot judge.
 
   orderd check --url http://localhost:3000/payments -H 'Authorization: Bearer alice' \
-    --body '{"amount":100,"currency":"EUR"}' --other-body '{"amount":200,"currency":"EUR"}'`
+    --body '{"amount":100,"currency":"EUR"}' --other-body '{"amount":200,"currency":"EUR"}' \
+    --run './server' --count 'sqlite3 app.db "SELECT count(*) FROM payments"'`
 
 // maxWindow is the longest that a check waits for a key to expire.
 const maxWindow = 5 * time.Minute
@@ -44,8 +48,10 @@ type Target struct {
 	URL, OtherURL                              string
 	Headers, OtherClient                       []string
 	Body, OtherBody, InvalidBody, OtherURLBody string
-	KeyHeader, ID, OptionalField               string
+	KeyHeader, KeyField, ID, OptionalField     string
+	Form                                       bool
 	Window                                     time.Duration
+	Count, Run                                 string
 }
 
 // Flags binds t to the command line.
@@ -54,32 +60,24 @@ func (t *Target) Flags(f *pflag.FlagSet) {
 	f.StringArrayVarP(&t.Headers, "header", "H", nil, "a `header` for every request, as 'Name: value'; may be repeated")
 	f.StringVar(&t.Body, "body", "", "a valid `JSON` object; here and below, @FILE reads a file")
 	f.StringVar(&t.OtherBody, "other-body", "", "a different valid `JSON` object")
+	f.StringVar(&t.Count, "count", "", "a shell `command` that prints how many objects exist")
+	f.StringVar(&t.Run, "run", "", "a shell `command` that runs the server in the foreground, to be killed and restarted; needs --count")
 	f.StringVar(&t.InvalidBody, "invalid-body", "", "`JSON` that the endpoint refuses")
 	f.StringVar(&t.OtherURL, "other-url", "", "the `URL` of a second endpoint that takes keys")
 	f.StringVar(&t.OtherURLBody, "other-url-body", "", "valid `JSON` for --other-url, if --body is not")
 	f.StringArrayVar(&t.OtherClient, "other-client-header", nil, "a second client's `header`, in place of the --header of that name; may be repeated")
 	f.StringVar(&t.KeyHeader, "key-header", keyHeader, "the `name` of the key's header")
+	f.StringVar(&t.KeyField, "key-field", "", "put the key in the body at this `path`, such as meta.key, and not in a header")
+	f.BoolVar(&t.Form, "form", false, "the bodies are forms, such as a=1&b=2, and not JSON")
 	f.StringVar(&t.ID, "id", idPath, "the `path` to a response's id, such as data.id, or header:Location")
 	f.StringVar(&t.OptionalField, "optional-field", optionalField, "the `name` of a field that --body leaves out, to send as null")
 	f.DurationVar(&t.Window, "window", 0, "how long keys last, if at most 5m; the check then waits for one to expire")
 }
 
-// Orderd is the target for an orderd at base, with two clients' tokens.
-func Orderd(base, token, otherToken string, window time.Duration) Target {
-	const order = `{"instrument":"US0378331005","side":"buy","amount":"%s","currency":"EUR"}`
-	return Target{
-		URL: base + "/orders", Headers: []string{"Authorization: Bearer " + token},
-		Body: fmt.Sprintf(order, "100.00"), OtherBody: fmt.Sprintf(order, "200.00"), InvalidBody: fmt.Sprintf(order, "-1"),
-		OtherURL: base + "/withdrawals", OtherURLBody: `{"amount":"100.00","currency":"EUR"}`,
-		OtherClient: []string{"Authorization: Bearer " + otherToken},
-		KeyHeader:   keyHeader, ID: idPath, OptionalField: "limit_price", Window: window,
-	}
-}
-
 // Given says whether any endpoint was described.
 func (t *Target) Given() bool {
-	return t.URL+t.OtherURL+t.Body+t.OtherBody+t.InvalidBody+t.OtherURLBody != "" ||
-		len(t.Headers)+len(t.OtherClient) > 0 || t.Window != 0 ||
+	return t.URL+t.OtherURL+t.Body+t.OtherBody+t.InvalidBody+t.OtherURLBody+t.KeyField+t.Count+t.Run != "" ||
+		len(t.Headers)+len(t.OtherClient) > 0 || t.Window != 0 || t.Form ||
 		t.KeyHeader != keyHeader || t.ID != idPath || t.OptionalField != optionalField
 }
 
@@ -95,14 +93,15 @@ func (t *Target) Load() error {
 			}
 			*body = strings.TrimPrefix(string(content), "\ufeff")
 		}
+		if t.Form {
+			*body = strings.TrimSpace(*body) // or a file's last newline would be part of a value
+		}
 	}
 	for _, line := range slices.Concat(t.Headers, t.OtherClient, []string{t.KeyHeader + ":"}) {
 		if name, _, ok := strings.Cut(line, ":"); !ok || !headerName.MatchString(name) {
 			return errors.New("write a header as 'Name: value', and --key-header as a name alone")
 		}
 	}
-	body, bodyErr := members(t.Body)
-	other, otherErr := members(t.OtherBody)
 	switch {
 	case t.URL == "" || t.Body == "" || t.OtherBody == "":
 		return errors.New("to try an endpoint, give all of --url (or ORDERD_URL), --body and --other-body; to try orderd, none")
@@ -110,14 +109,49 @@ func (t *Target) Load() error {
 		return errors.New("--url and --other-url take an address that starts with http:// or https://")
 	case t.OtherURL == t.URL:
 		return errors.New("--other-url must differ from --url")
-	case bodyErr != nil || otherErr != nil:
-		return fmt.Errorf("--body and --other-body must each be a JSON object, in UTF-8: %w", cmp.Or(bodyErr, otherErr))
-	case reflect.DeepEqual(body, other):
-		return errors.New("--other-body must differ from --body in some value")
 	case len(t.OtherClient) > 0 && !slices.ContainsFunc(t.OtherClient, func(h string) bool { return !slices.Contains(t.Headers, h) }):
 		return errors.New("--other-client-header must differ from --header, or it is the same client")
 	case t.Window < 0 || t.Window > maxWindow:
 		return fmt.Errorf("--window may be at most %s; leave it out to skip expiry", maxWindow)
+	case t.Run != "" && t.Count == "":
+		return errors.New("--run needs --count: no answer shows a duplicate that a crash has made")
+	case t.Run != "" && !hasProcessGroups:
+		return errors.New("--run needs process groups, which this system lacks; on Windows, use WSL")
+	case t.KeyField != "" && t.KeyHeader != keyHeader:
+		return errors.New("give --key-field or --key-header, not both")
+	}
+	return cmp.Or(t.checkBodies(), t.checkKeyField())
+}
+
+func (t *Target) checkBodies() error {
+	_, bodyErr := t.members(t.Body)
+	_, otherErr := t.members(t.OtherBody)
+	switch err := cmp.Or(bodyErr, otherErr); {
+	case err != nil && t.Form:
+		return fmt.Errorf("with --form, --body and --other-body must each be like a=1&b=2: %w", err)
+	case err != nil:
+		return fmt.Errorf("--body and --other-body must each be a JSON object, in UTF-8, unless you give --form: %w", err)
+	}
+	body, _ := t.members(t.withKey(t.Body, "key"))
+	other, _ := t.members(t.withKey(t.OtherBody, "key"))
+	if body != nil && reflect.DeepEqual(body, other) {
+		return errors.New("--other-body must differ from --body in some value, other than the key")
+	}
+	return nil
+}
+
+// checkKeyField makes sure that every body has room for the key.
+func (t *Target) checkKeyField() error {
+	if t.KeyField == "" || t.Form {
+		return nil
+	}
+	if slices.Contains(strings.Split(t.KeyField, "."), "") {
+		return errors.New("--key-field takes names with dots between them, such as meta.key")
+	}
+	for _, body := range []string{t.Body, t.OtherBody, t.InvalidBody, t.OtherURLBody} {
+		if body != "" && dig([]byte(t.withKey(body, "key")), t.KeyField) != "key" {
+			return fmt.Errorf("--key-field: every body must be a JSON object in which %s can be a string; %.100s is not", t.KeyField, body)
+		}
 	}
 	return nil
 }
@@ -125,17 +159,4 @@ func (t *Target) Load() error {
 func isHTTP(address string) bool {
 	u, err := url.Parse(address)
 	return err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Host != ""
-}
-
-// members decodes an object, keeping its numbers as text.
-func members(object string) (m map[string]any, err error) {
-	if err := json.Unmarshal([]byte(object), new(map[string]json.RawMessage)); err != nil {
-		return nil, err
-	}
-	dec := json.NewDecoder(strings.NewReader(object))
-	dec.UseNumber()
-	if err := dec.Decode(&m); err != nil || m != nil {
-		return m, err
-	}
-	return nil, errors.New("it is null")
 }

@@ -3,28 +3,30 @@ package cli
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
-	"time"
+	"os"
+	"os/signal"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"orderd/internal/check"
 	"orderd/internal/observe"
-	"orderd/internal/web"
 )
 
-// checkWindow is the throwaway server's --ttl, which a check waits out.
-const checkWindow = 2 * time.Second
-
 func (p *Program) checkCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "check", Short: "Try the rules on a throwaway orderd, or on any JSON endpoint.", Long: check.Help}
+	cmd := &cobra.Command{Use: "check", Short: "Try the rules on a throwaway orderd, or on any endpoint.", Long: check.Help}
 	var target check.Target
 	target.Flags(cmd.Flags())
 	asJSON := cmd.Flags().Bool("json", false, "write the report as JSON")
 	verbose := cmd.Flags().BoolP("verbose", "v", false, "show every request and response")
 
-	judge := func(ctx context.Context, target check.Target) error {
-		report, err := check.Run(ctx, target)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		// A closed terminal, too, must leave nothing behind.
+		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
+		defer stop()
+		report, err := p.check(ctx, target)
 		if err != nil {
 			return err
 		}
@@ -34,21 +36,27 @@ func (p *Program) checkCommand() *cobra.Command {
 		}
 		return errors.Join(write(p.Stdout, *verbose), report.Err())
 	}
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		if target.Given() {
-			if err := target.Load(); err != nil {
-				return usage(err)
-			}
-			return judge(cmd.Context(), target)
-		}
-		address, addrErr := web.ParseAddress(freeLoopbackPort)
-		log, logErr := observe.NewLog(io.Discard, "error", "json")
-		if err := errors.Join(addrErr, logErr); err != nil {
-			return err
-		}
-		return p.withThrowaway(cmd.Context(), Settings{Address: address, TTL: checkWindow, Log: log}, func(ctx context.Context, t throwaway) error {
-			return judge(ctx, check.Orderd(t.url, t.alice, t.bob, checkWindow))
-		})
-	}
 	return cmd
+}
+
+func (p *Program) check(ctx context.Context, target check.Target) (check.Report, error) {
+	terminal := io.Discard
+	if observe.IsTerminal(p.Stderr) {
+		terminal = p.Stderr
+	}
+	show := func(line string) { fmt.Fprintf(terminal, "\r%-40s\r", line) }
+	defer show("")
+	progress := func(situation string, done, total int) { show(fmt.Sprintf("[%2d/%d] %s", done+1, total, situation)) }
+
+	if target.Given() {
+		if err := target.Load(); err != nil {
+			return check.Report{}, usage(err)
+		}
+		return check.Run(ctx, target, progress)
+	}
+	self, err := os.Executable()
+	if err != nil {
+		return check.Report{}, err
+	}
+	return check.RunOnOrderd(ctx, self, progress)
 }

@@ -1,0 +1,96 @@
+package check
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	kills           = 20
+	senders         = 8  // requests under way at a kill
+	answersToKill   = 4  // they show the server's pace, and must survive
+	requestsPerKill = 16 // at most
+)
+
+// crashes kills the server under load, starts it again, and retries everything.
+func (p *play) crashes() Finding {
+	if p.server == nil {
+		return skipped("--run and --count")
+	}
+	cutShort := false
+	f := p.interruptions(p.kills, func(moment float64) (Finding, bool) {
+		sent := p.killUnderLoad(moment)
+		cutShort = cutShort || slices.ContainsFunc(sent, Exchange.failed)
+		return p.afterCrash(sent)
+	})
+	if f == pass && !cutShort {
+		return unclear("No kill came while a request was under way.")
+	}
+	return f
+}
+
+// killUnderLoad kills the server at a moment between one answer and the next.
+func (p *play) killUnderLoad(moment float64) (sent []Exchange) {
+	answers := make(chan Exchange, requestsPerKill)
+	var unsent atomic.Int32
+	unsent.Store(requestsPerKill)
+	var load sync.WaitGroup
+	for i := range senders {
+		load.Go(func() {
+			// Out of step, so that a kill finds each request at another stage.
+			p.sleep(p.latency * time.Duration(i) / senders)
+			for unsent.Add(-1) >= 0 {
+				answers <- p.exchange(p.fresh(), func() {})
+			}
+		})
+	}
+	sent = append(sent, <-answers)
+	start := time.Now()
+	for len(sent) < answersToKill {
+		sent = append(sent, <-answers)
+	}
+	pace := time.Since(start) / (answersToKill - 1)
+	p.waitExactly(time.Duration(moment * float64(pace)))
+	unsent.Store(0)
+	p.err = p.server.kill(p.ctx, deathTimeout)
+	load.Wait()
+	close(answers)
+	for e := range answers {
+		sent = append(sent, e)
+	}
+	p.log = append(p.log, sent...)
+	return sent
+}
+
+// afterCrash restarts and retries. It also says whether the crash fell between
+// some request's commit and its answer.
+func (p *play) afterCrash(sent []Exchange) (_ Finding, committed bool) {
+	if p.err != nil {
+		return unexpected, false
+	}
+	if err := p.server.start(p.ctx); err != nil {
+		p.err = fmt.Errorf("after a kill, %w", err)
+		return unexpected, false
+	}
+	answered, _ := p.accountedFor(sent)
+	survived := p.countNow() - p.objects
+	retries, f := p.retry(sent, p.report.found(retryRefused))
+	madeAgain := 0
+	for i, retry := range retries {
+		if sent[i].created() && retry.created() && retry.ID != sent[i].ID {
+			madeAgain++
+		}
+	}
+	switch {
+	case madeAgain > 0 && survived < answered:
+		f = objectLost
+	case madeAgain > 1 && madeAgain == answered:
+		f = keysForgotten
+	case madeAgain > 0:
+		f = keyAfterCommit
+	}
+	return f, survived > answered
+}

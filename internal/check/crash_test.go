@@ -1,0 +1,192 @@
+//go:build unix
+
+package check
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+)
+
+// TestMain lets this program be a toy server, which --run can start and kill.
+func TestMain(m *testing.M) {
+	if len(os.Args) == 6 && os.Args[1] == "toy" {
+		s := newToy(os.Args[2])
+		s.keyHeader = os.Args[3]
+		panic(s.serve(os.Args[4], os.Args[5]))
+	}
+	m.Run()
+}
+
+func (s *toy) serve(file, addr string) error {
+	journal, err := os.OpenFile(file, os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o600)
+	if err != nil {
+		return err
+	}
+	lines := json.NewDecoder(journal)
+	for c := (commit{}); lines.Decode(&c) == nil; c = (commit{}) {
+		s.apply(c)
+	}
+	s.journal = journal
+	return http.ListenAndServe(addr, s)
+}
+
+// runChild checks a toy that is a process of its own, with --run and --count.
+func runChild(t *testing.T, fault, header string, kills int, more ...string) Report {
+	t.Helper()
+	addr, file := address(t), filepath.Join(t.TempDir(), "journal")
+	c := checkerFor(t, slices.Concat(toyFlags("http://"+addr, true), []string{
+		// The toy is the shell's child, so that only a kill of the group ends it.
+		"--run", fmt.Sprintf("%q toy %q %q %q %s; exit", os.Args[0], fault, header, file, addr),
+		"--count", "unused",
+	}, more)...)
+	c.kills = kills
+	c.count = func(context.Context) (int, error) { // a shell for each would be most of the test's time
+		journal, err := os.ReadFile(file)
+		return bytes.Count(journal, []byte(`"object"`)), err
+	}
+	report, err := c.run(t.Context(), noProgress)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if (&server{url: "http://" + addr}).listens(t.Context()) {
+		t.Error("the server was left running")
+	}
+	requests := 0
+	for _, r := range report.Results {
+		requests += len(r.Exchanges)
+	}
+	if requests > 1000 {
+		t.Errorf("%d requests, more than the help says", requests)
+	}
+	return report
+}
+
+func address(t *testing.T) string {
+	addr, err := freeAddress()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return addr
+}
+
+func TestEachFaultThatNoAnswerShowsIsNamed(t *testing.T) {
+	for fault, want := range map[string]struct {
+		in       []string
+		findings []Finding
+	}{
+		"replays and inserts":               {[]string{"lost response", "race"}, []Finding{hiddenDuplicate}},
+		"key after object":                  {[]string{"crash"}, []Finding{keyAfterCommit}},
+		"key after object, hang-up cancels": {[]string{"hang-up", "crash"}, []Finding{keyAfterCommit}},
+		"key before object":                 {[]string{"crash"}, []Finding{objectLost}},
+		"keys in memory":                    {[]string{"crash"}, []Finding{keysForgotten}},
+		"key reserved":                      {[]string{"crash"}, []Finding{keyBlocked}},
+		"key reserved, hang-up cancels":     {[]string{"hang-up", "crash"}, []Finding{keyBlocked}},
+		"key reserved, retries refused":     {[]string{"crash"}, []Finding{retryRefused, keyBlocked}},
+		"key reserved on a lease":           {[]string{"crash"}, []Finding{blockedAWhile}},
+	} {
+		t.Run(fault, func(t *testing.T) {
+			t.Parallel()
+			report := runChild(t, fault, "Request-Key", kills)
+			wantFindings(t, report, want.findings...)
+			for _, r := range report.Results {
+				if slices.Contains(want.in, r.Situation) && r.Finding != want.findings[len(want.findings)-1] {
+					t.Errorf("%s missed it:\n%s", r.Situation, text(report))
+				}
+			}
+		})
+	}
+}
+
+func TestRightServersOfEachStylePass(t *testing.T) {
+	form := []string{"--form", "--body", "amount=1&to=x", "--other-body", "amount=2&to=x", "--invalid-body", "to=x"}
+	keyInBody := []string{"--key-header", keyHeader, "--key-field", "key"}
+	for style, c := range map[string]struct {
+		fault, header string
+		flags         []string
+		passes        int
+		want          []Finding
+	}{
+		"header":                           {"none", "Request-Key", nil, 14, nil},
+		"form":                             {"none", "Request-Key", form, 13, nil},
+		"key in the body":                  {"none", "", keyInBody, 13, nil},
+		"key in a form":                    {"none", "", slices.Concat(form, keyInBody), 12, nil},
+		"key in the body, retries refused": {"retries refused", "", keyInBody, 8, []Finding{retryRefused}},
+	} {
+		t.Run(style, func(t *testing.T) {
+			t.Parallel()
+			report := runChild(t, c.fault, c.header, 4, c.flags...)
+			wantFindings(t, report, c.want...)
+			if report.count(Pass) != c.passes || len(report.Unseen) > 0 {
+				t.Errorf("want %d passes, got\n%s", c.passes, text(report))
+			}
+		})
+	}
+}
+
+func TestACountThatIsOfNoUseEndsTheRun(t *testing.T) {
+	for count, want := range map[string]string{
+		"echo 7":                         "--count changed by 0",
+		"echo count; echo 7":             `one whole number, not "count 7"`,
+		"echo no such table >&2; exit 3": "exit status 3: no such table",
+	} {
+		t.Run(count, func(t *testing.T) {
+			t.Parallel()
+			report := run(t, newToy("none"), true, "--count", count)
+			if got := text(report); report.Err() == nil || report.count(Pass) > 0 || !strings.Contains(got, want) {
+				t.Errorf("got %s", got)
+			}
+		})
+	}
+}
+
+func TestRunRefusesAURLThatAlreadyAnswers(t *testing.T) {
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer l.Close()
+	_, err = try(t, append(toyFlags("http://"+l.Addr().String(), false), "--run", "sleep 60", "--count", "echo 0")...)
+	if err == nil || !strings.Contains(err.Error(), "already answers") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestAServerThatDoesNotStartIsQuoted(t *testing.T) {
+	_, err := try(t, append(toyFlags("http://"+address(t), false), "--run", "echo no config >&2; exit 3", "--count", "echo 0")...)
+	if err == nil || !strings.Contains(err.Error(), "exit status 3") || !strings.Contains(err.Error(), "no config") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestAKillThatTheServerSurvivesProvesNothing(t *testing.T) {
+	t.Parallel()
+	l, err := net.Listen("tcp", "127.0.0.1:0") // as a daemon would, outside the group
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer l.Close()
+	s := &server{url: "http://" + l.Addr().String()}
+	if s.process, err = startProcess(shell("sleep 60")()); err != nil {
+		t.Fatal(err)
+	}
+	if err := s.kill(t.Context(), pollPause); err == nil || !strings.Contains(err.Error(), "still answers") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestADuplicateThatExpiryMayExplainIsNotCalledUnsafe(t *testing.T) {
+	t.Parallel()
+	report := runChild(t, "keys in memory", "Request-Key", 1, "--window", "1ns")
+	if crash := report.Results[len(report.Results)-1]; crash.Finding != outlasted || report.count(Unsafe) > 0 || report.Err() == nil {
+		t.Errorf("got %s", text(report))
+	}
+}

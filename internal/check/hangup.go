@@ -1,0 +1,105 @@
+package check
+
+import (
+	"bytes"
+	"context"
+	"crypto/tls"
+	"net"
+	"slices"
+	"time"
+)
+
+const (
+	droppedAnswers = 3
+	hangUps        = 32
+	blindHangUps   = 8 // without a count they can show only a blocked key
+)
+
+// dropAnswers hangs up as an answer begins to arrive, and retries. On the way
+// it learns how long a request takes.
+func (p *play) dropAnswers(refusesRetries bool) Finding {
+	worst := pass
+	var times []time.Duration
+	for len(times) < droppedAnswers && (len(times) == 0 || p.goesOn(worst)) {
+		worst = worse(worst, p.round(keyAfterCommit, func() Finding {
+			var took time.Duration
+			e := p.hangUp(0, func(conn net.Conn) {
+				start := time.Now()
+				_, _ = conn.Read(make([]byte, 1))
+				took = time.Since(start)
+			})
+			times = append(times, took)
+			return p.retryHangUp(e, took, refusesRetries)
+		}))
+	}
+	slices.Sort(times)
+	p.latency = times[len(times)/2]
+	return worst
+}
+
+// hangUps hangs up in the middle of a body, and then at many moments while the
+// server works.
+func (p *play) hangUps() Finding {
+	n := hangUps
+	if p.count == nil {
+		n = blindHangUps
+	}
+	return p.interruptions(n, func(moment float64) (Finding, bool) {
+		unsent := 0
+		if len(p.log) == 0 {
+			unsent = len(p.Body) / 2
+		}
+		e := p.hangUp(unsent, func(net.Conn) { p.waitExactly(time.Duration(moment * float64(p.latency))) })
+		p.sleep(p.latency) // for the server to finish, or this would be a race
+		committed := p.countNow() > p.objects
+		return p.retryHangUp(e, 0, p.report.found(retryRefused)), committed
+	})
+}
+
+// retryHangUp retries after a pause.
+func (p *play) retryHangUp(e Exchange, pause time.Duration, refusesRetries bool) Finding {
+	if !e.HungUp {
+		return unexpected
+	}
+	p.sleep(pause)
+	_, f := p.retry([]Exchange{e}, refusesRetries)
+	if f == blockedAWhile {
+		return pass // the first request may still have been at work
+	}
+	return f
+}
+
+// hangUp sends a fresh request but for its last unsent bytes, waits, and resets
+// the connection, so that the server's next read or write on it fails.
+func (p *play) hangUp(unsent int, wait func(net.Conn)) Exchange {
+	e, req := p.request(p.fresh())
+	err := func() error {
+		var wire bytes.Buffer
+		if err := req.Write(&wire); err != nil {
+			return err
+		}
+		ctx, cancel := context.WithTimeout(p.ctx, requestTimeout)
+		defer cancel()
+		tcp, err := dial(ctx, e.URL)
+		if err != nil {
+			return err
+		}
+		defer tcp.Close()
+		context.AfterFunc(ctx, func() { _ = tcp.Close() })
+		_ = tcp.SetLinger(0)
+		var conn net.Conn = tcp
+		if req.URL.Scheme == "https" {
+			conn = tls.Client(tcp, &tls.Config{ServerName: req.URL.Hostname()})
+		}
+		if _, err := conn.Write(wire.Bytes()[:wire.Len()-unsent]); err != nil {
+			return err
+		}
+		wait(conn)
+		return nil
+	}()
+	if e.HungUp, e.Error = true, "hung up"; err != nil {
+		e.HungUp, e.Error = false, err.Error()
+	}
+	p.log = append(p.log, e)
+	return e
+}

@@ -1,0 +1,70 @@
+package check
+
+import (
+	"strings"
+)
+
+const (
+	maxNumbers = 4 // of a body's numbers, how many are tried
+
+	// A 64-bit float reads the first two as one number, and the third as another.
+	huge, hugePlusOne, farFromHuge = "9007199254740992", "9007199254740993", "8007199254740992"
+
+	twentiethDecimal = "00000000000000000001"
+)
+
+// closeNumbers reuses a key with a number that differs only beyond a float's precision.
+func (p *play) closeNumbers() Finding {
+	numbers := p.numbers(p.Body)
+	if len(numbers) == 0 {
+		return skipped("a --body with a number in it, not in quotes,")
+	}
+	worst := leftOut("The server takes no notice of the numbers in --body.")
+	for _, at := range numbers[:min(len(numbers), maxNumbers)] {
+		// Some parsers keep integers exact, and round only what has a point.
+		for _, point := range []string{"", ".0"} {
+			worst = worse(worst, p.neighbours(at, huge+point, hugePlusOne+point, farFromHuge+point))
+		}
+		if worst = worse(worst, p.lastDecimal(at)); worst.Verdict == Unsafe {
+			break
+		}
+	}
+	return worst
+}
+
+// neighbours sends number at a place in the body, and then near on the same key.
+// It is skipped if the server refuses number, or cannot even tell it from far.
+func (p *play) neighbours(at place, number, near, far string) Finding {
+	first := p.send(p.freshWith(at.replace(p.Body, number)))
+	if !first.created() {
+		return Finding{Verdict: Skipped}
+	}
+	again := func(number string) Finding {
+		e := first
+		e.Body = at.replace(p.Body, number)
+		return outcomes{floatHash, payloadInKey, pass}.of(first, p.send(e))
+	}
+	f := again(near)
+	if f == floatHash && again(far) == floatHash {
+		return Finding{Verdict: Skipped}
+	}
+	return f
+}
+
+// lastDecimal is for a server that refuses huge numbers. To overlook so small a
+// change does harm only if the server would have kept it.
+func (p *play) lastDecimal(at place) Finding {
+	number := at.in(p.Body)
+	near := number + twentiethDecimal
+	if !strings.Contains(number, ".") {
+		near = number + "." + twentiethDecimal
+	}
+	far := "1" + strings.TrimPrefix(number, "-")
+	f := p.neighbours(at, number, near, far)
+	if f == floatHash {
+		if e := p.send(p.freshWith(at.replace(p.Body, near))); !e.created() || !strings.Contains(e.Response, near) {
+			return floatRounding
+		}
+	}
+	return f
+}

@@ -1,0 +1,92 @@
+package check
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/url"
+	"os/exec"
+	"time"
+)
+
+const (
+	startTimeout = 2 * time.Minute // the command may have to compile
+	deathTimeout = 3 * time.Second
+	pollPause    = 5 * time.Millisecond
+)
+
+// server is the program under test, when the check is the one to run it.
+type server struct {
+	url     string
+	command func() *exec.Cmd
+	process *process // nil while it is down
+}
+
+// start returns once the server takes connections.
+func (s *server) start(ctx context.Context) (err error) {
+	if s.listens(ctx) {
+		return errors.New("something already answers at --url, so killing the --run command would prove nothing; stop it, or use another port")
+	}
+	var output tail
+	cmd := s.command()
+	cmd.Stdout, cmd.Stderr = &output, &output
+	if s.process, err = startProcess(cmd); err != nil {
+		return fmt.Errorf("the server did not start: %w", err)
+	}
+	for timeout := time.After(startTimeout); !s.listens(ctx); {
+		select {
+		case <-time.After(pollPause):
+		case <-ctx.Done():
+			return errInterrupted
+		case <-s.process.exited:
+			return fmt.Errorf("the server ended (%s) before it answered at --url; it must stay in the foreground. It printed: %s", cmd.ProcessState, &output)
+		case <-timeout:
+			s.stop()
+			return fmt.Errorf("the server did not answer at --url within %s. It printed: %s", startTimeout, &output)
+		}
+	}
+	return nil
+}
+
+// kill is stop, with proof that it was the server that died.
+func (s *server) kill(ctx context.Context, timeout time.Duration) error {
+	s.stop()
+	for start := time.Now(); s.listens(ctx); time.Sleep(pollPause) {
+		if time.Since(start) > timeout {
+			return errors.New("--url still answers after the kill, so the server is outside the process group of --run, as a daemon or a container is; stop it yourself, and have --run start it directly")
+		}
+	}
+	return nil
+}
+
+func (s *server) stop() {
+	if s.process != nil {
+		s.process.kill()
+		s.process = nil
+	}
+}
+
+func (s *server) listens(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	conn, err := dial(ctx, s.url)
+	if err == nil {
+		_ = conn.Close()
+	}
+	return err == nil
+}
+
+// dial connects to the host of a URL.
+func dial(ctx context.Context, address string) (*net.TCPConn, error) {
+	u, err := url.Parse(address)
+	if err != nil {
+		return nil, err
+	}
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), u.Scheme)))
+	if err != nil {
+		return nil, err
+	}
+	return conn.(*net.TCPConn), nil
+}
