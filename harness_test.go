@@ -54,6 +54,9 @@ type site struct {
 	server   atomic.Pointer[server]
 	log      lockedBuffer
 	frozen   atomic.Int64 // the time in milliseconds, or 0 while the clock runs
+	stepped  atomic.Int64
+	booted   time.Time
+	handler  atomic.Value
 }
 
 // onEachDatabase runs a test on SQLite and on PostgreSQL.
@@ -64,11 +67,11 @@ func onEachDatabase(t *testing.T, test func(s *site)) {
 }
 
 func newSite(t *testing.T, database string) *site {
-	s := &site{T: t, database: database, ttl: testTTL}
+	s := &site{T: t, database: database, ttl: testTTL, booted: time.Now()}
 	s.open()
 	t.Cleanup(func() { s.must(s.db.Close()) })
 	listener := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		s.server.Load().handler().ServeHTTP(w, r)
+		s.handler.Load().(http.Handler).ServeHTTP(w, r)
 	}))
 	t.Cleanup(listener.Close)
 	s.alice = apitest.Caller{T: t, URL: listener.URL, HTTP: apitest.NewHTTP(t, func(next *http.Transport) http.RoundTripper {
@@ -85,16 +88,22 @@ func (s *site) now() time.Time {
 	return time.Now()
 }
 
+// wall is SQLite's system clock, which a test can step without any time passing.
+func (s *site) wall() time.Time { return s.now().Add(time.Duration(s.stepped.Load())) }
+
+func (s *site) uptime() time.Duration { return s.now().Round(0).Sub(s.booted) }
+
 func (s *site) open() {
 	var err error
 	s.db = new(hookedDB)
 	if s.onPostgres() {
 		s.db.DB, err = postgres.Open(context.Background(), s.database, true)
 	} else {
-		s.db.DB, err = sqlite.Open(s.database, sqliteOptions(s.now, func(db.Tx) error { return nil }))
+		s.db.DB, err = sqlite.Open(s.database, sqlite.Options{Schema: schema, Seed: func(db.Tx) error { return nil }, Now: s.wall, Uptime: s.uptime})
 	}
 	s.must(err)
 	s.server.Store(newServer(s.db, s.ttl, s.now, zerolog.New(&s.log)))
+	s.handler.Store(s.server.Load().handler())
 }
 
 // restart keeps nothing but the database.
@@ -142,7 +151,7 @@ type rows struct{ orders, withdrawals, events, replays int }
 func (s *site) wantRows(want rows) {
 	s.Helper()
 	var got rows
-	s.must(s.db.Query(`SELECT (SELECT count(*) FROM orders), (SELECT count(*) FROM withdrawals),
+	s.must(s.db.QueryRow(`SELECT (SELECT count(*) FROM orders), (SELECT count(*) FROM withdrawals),
 		(SELECT count(*) FROM events), (SELECT count(*) FROM request_replays)`,
 	).Scan(&got.orders, &got.withdrawals, &got.events, &got.replays))
 	if got != want {
@@ -157,7 +166,7 @@ func (s *site) equal(got, want any) {
 	}
 }
 
-// hookedDB lets a test step in around the next write.
+// hookedDB lets a test step in around the next write of a request.
 type hookedDB struct {
 	db.DB
 	hook atomic.Pointer[func(write func() error) error]
@@ -165,11 +174,11 @@ type hookedDB struct {
 
 func (h *hookedDB) aroundNextWrite(hook func(write func() error) error) { h.hook.Store(&hook) }
 
-func (h *hookedDB) Write(fn func(db.Tx) error) error {
+func (h *hookedDB) WriteFor(clientID int64, fn func(db.Tx) error) error {
 	if hook := h.hook.Swap(nil); hook != nil {
-		return (*hook)(func() error { return h.DB.Write(fn) })
+		return (*hook)(func() error { return h.DB.WriteFor(clientID, fn) })
 	}
-	return h.DB.Write(fn)
+	return h.DB.WriteFor(clientID, fn)
 }
 
 type lockedBuffer struct {
@@ -194,6 +203,7 @@ var document = sync.OnceValue(func() *openapi3.T {
 	if err != nil {
 		panic(err)
 	}
+	openapi3filter.RegisterBodyDecoder("text/html", openapi3filter.PlainBodyDecoder)
 	return doc
 })
 

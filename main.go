@@ -19,7 +19,7 @@ import (
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/observe"
-	"orderd/internal/sweep"
+	"orderd/internal/retention"
 	"orderd/internal/web"
 )
 
@@ -34,7 +34,7 @@ func main() {
 
 func run(ctx context.Context, args []string, getenv func(string) string, stdout, stderr io.Writer) int {
 	return cli.Main(ctx, args, &cli.Program{
-		Serve: serve, Open: open, SQLite: sqliteOptions(time.Now, nil),
+		Serve: serve, Open: open, SQLite: sqlite.Options{Now: time.Now},
 		Getenv: getenv, Stdout: stdout, Stderr: stderr,
 	})
 }
@@ -50,7 +50,7 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	defer func() { err = errors.Join(err, d.Close()) }()
 
 	srv := newServer(d, s.TTL, time.Now, log)
-	srv.observer.Collect(s.Log.Measure)
+	srv.Observer.Collect(s.Log.Measure)
 
 	// The port opens after the database, so an open port means a ready server.
 	l, err := s.Address.Listen()
@@ -69,9 +69,16 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	defer stop()
 	jobs.Go(func() { s.Address.ReloadOn(ctx, s.Hangups, log) })
 	jobs.Go(func() {
-		sweep.Run(ctx, func() int64 { return int64(d.Stats().Writes) },
-			func(limit int64) int64 { return srv.observer.Swept(srv.replays.sweep(limit)) })
+		retention.Pace(ctx, func() int64 { return int64(d.Stats().Writes) },
+			func(limit int64) int64 { return srv.Observer.Swept(srv.replays.sweep(limit)) })
 	})
+	if file, ok := d.(*sqlite.DB); ok {
+		jobs.Go(func() {
+			file.KeepTime(ctx, func(step time.Duration) {
+				log.Warn().Stringer("step", step).Msg("the system clock has stepped; windows and retention keep to real time")
+			})
+		})
+	}
 
 	return web.Serve(ctx, l, web.AllowOrigins(s.Origins, srv.handler()), s.Timeouts, observe.Warnings(log))
 }
@@ -82,5 +89,5 @@ func open(ctx context.Context, name string, seed func(db.Tx) error) (db.DB, erro
 	if postgres.IsURL(name) {
 		return postgres.Open(ctx, name, seed != nil)
 	}
-	return sqlite.Open(name, sqliteOptions(time.Now, seed))
+	return sqlite.Open(name, sqlite.Options{Schema: schema, Seed: seed, Now: time.Now})
 }

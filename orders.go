@@ -4,8 +4,8 @@ import (
 	"net/http"
 
 	"orderd/internal/db"
+	"orderd/internal/events"
 	"orderd/internal/fields"
-	"orderd/internal/isin"
 	"orderd/internal/money"
 	"orderd/internal/problem"
 	"orderd/internal/record"
@@ -14,22 +14,25 @@ import (
 
 type order struct {
 	record.Head
-	Instrument string  `json:"instrument"`
-	Side       string  `json:"side"`
-	Amount     string  `json:"amount"`
-	Currency   string  `json:"currency"`
-	LimitPrice string  `json:"limit_price,omitzero"`
-	Metadata   db.JSON `json:"metadata,omitzero"`
+	ClientOrderID string  `json:"client_order_id,omitzero"`
+	Instrument    string  `json:"instrument"`
+	Side          string  `json:"side"`
+	Amount        string  `json:"amount,omitzero"`
+	Quantity      string  `json:"quantity,omitzero"`
+	Currency      string  `json:"currency"`
+	LimitPrice    string  `json:"limit_price,omitzero"`
+	Metadata      db.JSON `json:"metadata,omitzero"`
 }
 
 func orders() record.Kind {
 	return record.Kind{
-		Name:    "order",
-		Table:   "orders",
-		Columns: "instrument, side, amount, currency, limit_price, metadata",
+		Name:      "order",
+		Table:     "orders",
+		Columns:   "client_order_id, instrument, side, amount, quantity, currency, limit_price, metadata",
+		Reference: "client_order_id",
 		New: func() (record.Object, []any) {
 			o := new(order)
-			return o, []any{&o.Instrument, &o.Side, &o.Amount, &o.Currency, &o.LimitPrice, &o.Metadata}
+			return o, []any{&o.ClientOrderID, &o.Instrument, &o.Side, &o.Amount, &o.Quantity, &o.Currency, &o.LimitPrice, &o.Metadata}
 		},
 		Lifecycle: record.Lifecycle{
 			{From: "new", To: "accepted"},
@@ -42,50 +45,87 @@ func orders() record.Kind {
 	}
 }
 
-func placeOrder(tx db.Tx, req request) (response, error) {
+func placeOrder(req request) (action, error) {
 	o, err := readOrder(req.body)
 	if err != nil {
-		return response{}, err
+		return nil, err
 	}
-	// Checked in the transaction that writes, so nothing closes in between.
-	if err := state.RequireOpen(tx, state.Account(req.client.Name), state.Market(), state.Instrument(o.Instrument)); err != nil {
-		return response{}, err
-	}
-	o.Head = record.NewHead(tx, req.client.ID)
-	err = tx.Exec(`
-		INSERT INTO orders (id, client_id, status, created_at, updated_at,
-			instrument, side, amount, currency, limit_price, metadata)
-		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)`,
-		o.ID, o.ClientID, o.Status, o.CreatedAt, o.UpdatedAt,
-		o.Instrument, o.Side, o.Amount, o.Currency, o.LimitPrice, o.Metadata)
-	if err != nil {
-		return response{}, err
-	}
-	body, err := record.Publish(tx, "order.created", o)
-	return response{http.StatusCreated, "/orders/" + o.ID, body}, err
+	return func(tx db.Tx) (response, error) {
+		// Checked in the transaction that writes, so nothing closes in between.
+		if err := state.RequireOpen(tx, state.Account(req.clientName), state.Market(), state.Instrument(o.Instrument)); err != nil {
+			return response{}, err
+		}
+		o.Head = record.NewHead(tx, req.clientID)
+		if err := o.insert(tx); err != nil {
+			return response{}, err
+		}
+		body, err := record.Publish(tx, "order.created", o)
+		return response{http.StatusCreated, "/orders/" + o.ID, body}, err
+	}, nil
 }
 
 func readOrder(body *fields.Body) (*order, error) {
 	o := &order{
-		Instrument: body.Text("instrument", fields.Upper(isin.Parse)),
+		Instrument: body.Text("instrument", fields.ISIN),
 		Side:       body.Text("side", fields.Lower(fields.OneOf("buy", "sell"))),
-		Currency:   body.Text("currency", fields.Upper(money.ParseCurrency)),
+		Currency:   body.Text("currency", fields.Currency),
 	}
-	o.Amount = body.Decimal("amount", money.Currency(o.Currency).Amount)
+	switch body.Either("amount", "quantity") {
+	case "amount":
+		o.Amount = body.Decimal("amount", money.Currency(o.Currency).Amount)
+	case "quantity":
+		o.Quantity = body.Decimal("quantity", money.Quantity)
+	}
 	if body.Has("limit_price") {
 		o.LimitPrice = body.Decimal("limit_price", money.Currency(o.Currency).Price)
+	}
+	if body.Has("client_order_id") {
+		o.ClientOrderID = body.Text("client_order_id", record.ParseReference)
 	}
 	o.Metadata = body.Object("metadata")
 	return o, body.Err()
 }
 
-func cancelOrder(tx db.Tx, req request) (response, error) {
-	if err := req.body.Err(); err != nil { // it takes no fields
-		return response{}, err
+func (o *order) insert(tx db.Tx) error {
+	const insert = `
+		INSERT INTO orders (id, client_id, status, reason, created_at, updated_at, clock_offset,
+			client_order_id, instrument, side, amount, quantity, currency, limit_price, metadata)
+		VALUES ($1, $2, $3, '', $4, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)`
+	values := []any{o.ID, o.ClientID, o.Status, o.CreatedAt, tx.Now().Offset(),
+		o.ClientOrderID, o.Instrument, o.Side, o.Amount, o.Quantity, o.Currency, o.LimitPrice, o.Metadata}
+	if o.ClientOrderID == "" {
+		return tx.Exec(insert, values...)
 	}
-	body, moved, err := orders().Move(tx, req.client.ID, req.id, "cancelled")
-	if err == nil && !moved {
-		err = problem.New(problem.InvalidTransition, "The order is already cancelled")
+	// If the client_order_id is taken, this changes nothing and returns its holder.
+	return tx.Check(o.holdsItsClientOrderID, insert+`
+		ON CONFLICT (client_id, client_order_id) WHERE client_order_id <> '' DO UPDATE SET status = orders.status
+		RETURNING id`, values...)
+}
+
+func (o *order) holdsItsClientOrderID(row db.Row) error {
+	var holder string
+	if err := row.Scan(&holder); err != nil || holder == o.ID {
+		return err
 	}
-	return response{http.StatusOK, "/orders/" + req.id, body}, err
+	p := problem.New(problem.DuplicateClientOrder, "Another order has this client_order_id")
+	p.Resource = "/orders/" + holder
+	return p
+}
+
+func cancelOrder(req request) (action, error) {
+	return func(tx db.Tx) (response, error) {
+		body, err := orders().Move(tx, req.clientID, req.id, record.Change{To: "cancelled"})
+		return response{http.StatusOK, "/orders/" + req.id, body}, err
+	}, req.body.Err() // it takes no fields
+}
+
+// setStatus lets an operator move any client's object along its lifecycle.
+func setStatus(kind record.Kind) endpoint {
+	return func(req request) (action, error) {
+		change, err := kind.ReadChange(req.body)
+		return func(tx db.Tx) (response, error) {
+			body, err := kind.Move(tx, events.Everyone, req.id, change)
+			return response{http.StatusOK, "/admin/" + kind.Table + "/" + req.id, body}, err
+		}, err
+	}
 }

@@ -83,7 +83,7 @@ func TestABadFieldIsRefusedByNameWithTheReason(t *testing.T) {
 			{`"limit_price":"1.000000001"`, "limit_price", "allows 8"},
 			{`"metadata":[]`, "metadata", "object"},
 			{`"Amount":"1"`, "Amount", "not a field"},
-			{`"ammount":"1"`, "ammount", "takes instrument, side, currency, amount, limit_price, metadata"},
+			{`"ammount":"1"`, "ammount", "takes instrument, side, currency, quantity, amount, limit_price, client_order_id, metadata"},
 		} {
 			if bad := badFields(s, s.alice.Post("/orders", "k", orderWith(c.changes))); len(bad) != 1 || !strings.Contains(bad[c.field], c.want) {
 				s.Errorf("%s: got %v, want %s: %s", c.changes, bad, c.field, c.want)

@@ -31,12 +31,14 @@ func holdOpen(s *site, key string) (order response, end func(error) error) {
 	s.must(err)
 	p, err := fingerprint([]byte(anOrder))
 	s.must(err)
+	place, err := placeOrder(request{clientID: alice.ID, clientName: alice.Name, body: fields.NewBody(p.members, p.sent)})
+	s.must(err)
 	placed, verdict, ended := make(chan response), make(chan error), make(chan error, 1)
 	go func() {
 		ended <- s.db.Write(func(tx db.Tx) error {
-			res, err := placeOrder(tx, request{client: alice, body: fields.NewBody(p.members, p.sent)})
-			held := replay{attempt{alice.ID, key, "POST", "/orders", p.hash}, res, tx.Now(), tx.Now().Add(testTTL)}
-			err = errors.Join(err, claim(tx, held), tx.Query(`SELECT 1`).Scan(new(int))) // the query sends what is held back
+			res, err := place(tx)
+			held := replay{attempt{alice.ID, key, "POST", "/orders", p.hash}, res, tx.Now().Steady, tx.Now().Steady.Add(testTTL)}
+			err = errors.Join(err, claim(tx, held), tx.QueryRow(`SELECT 1`).Scan(new(int))) // the query sends what is held back
 			placed <- res
 			return errors.Join(err, <-verdict)
 		})
@@ -48,6 +50,7 @@ func holdOpen(s *site, key string) (order response, end func(error) error) {
 func TestOneSharedCommitHoldsEveryKindOfRequest(t *testing.T) {
 	s := newSite(t, filepath.Join(t.TempDir(), "orderd.db"))
 	s.exec(`CREATE TRIGGER sabotage BEFORE INSERT ON request_replays WHEN new.request_key = 'fails' BEGIN SELECT RAISE(ABORT, 'no'); END`)
+	s.operator.Put("/admin/instruments/DE0007164600", `{"tradable":false}`).Want(200)
 	commits := s.db.Stats().Commits
 	_, end := holdOpen(s, "held")
 	var queued []<-chan answer
@@ -61,7 +64,7 @@ func TestOneSharedCommitHoldsEveryKindOfRequest(t *testing.T) {
 	}
 
 	first, duplicate, mismatch := post("a", anOrder), post("a", anOrder), post("a", anotherOrder)
-	refused, corrected, failed := post("b", `{}`), post("b", anOrder), post("fails", anOrder)
+	refused, corrected, failed := post("b", orderWith(`"instrument":"DE0007164600"`)), post("b", anOrder), post("fails", anOrder)
 	ctx, hangUp := context.WithCancel(t.Context())
 	gone := queue(func() answer {
 		req, _ := http.NewRequestWithContext(ctx, "POST", s.alice.URL+"/orders", strings.NewReader(anOrder))
@@ -97,7 +100,7 @@ func blocked(s *site, send func() answer) <-chan answer {
 		if len(result) > 0 {
 			s.Fatalf("the request did not wait: %v", <-result)
 		}
-		return s.db.Query(`SELECT pid FROM pg_stat_activity
+		return s.db.QueryRow(`SELECT pid FROM pg_stat_activity
 			WHERE application_name = current_setting('application_name') AND wait_event_type = 'Lock'`).Scan(new(int)) == nil
 	})
 	return result
@@ -145,8 +148,8 @@ func TestTheFeedSkipsNoEventThatCommitsLate(t *testing.T) {
 	late := s.bob.Post("/orders", "late", anOrder).WantFirst(201)
 	read := inBackground(func() answer { return s.operator.Get("/admin/events") })
 	apitest.Eventually(t, "the reader has seen the gap", func() bool {
-		return len(read) > 0 || s.db.Query(`SELECT pid FROM pg_stat_activity WHERE pid <> pg_backend_pid()
-			AND application_name = current_setting('application_name') AND query LIKE '%array_agg(virtual' || 'transaction)%'`).Scan(new(int)) == nil
+		return len(read) > 0 || s.db.QueryRow(`SELECT pid FROM pg_stat_activity WHERE pid <> pg_backend_pid()
+			AND application_name = current_setting('application_name') AND query LIKE '%max(l' || 'ag)%'`).Scan(new(int)) == nil
 	})
 	s.must(end(nil))
 	var page struct{ Data []apitest.Event }

@@ -5,24 +5,39 @@ import (
 	"time"
 
 	"orderd/internal/db"
+	"orderd/internal/fields"
 	"orderd/internal/problem"
-	"orderd/internal/streak"
+	"orderd/internal/web"
 )
 
-// attempt is one try at a keyed request.
+// An endpoint validates a request, and returns the action that carries it out.
+// An action makes its changes in tx and says what to answer. It may be rolled
+// back and run again, so it changes nothing else. Neither sees the key.
+type (
+	endpoint func(request) (action, error)
+	action   func(tx db.Tx) (response, error)
+)
+
+type request struct {
+	clientID   int64
+	clientName string
+	id         string // {id} in the path
+	body       *fields.Body
+}
+
+type response struct {
+	status   int
+	location string
+	body     db.JSON
+}
+
+// attempt is one try at a keyed request: a key, and all that it is bound to.
 type attempt struct {
 	clientID int64
 	key      string
 	method   string
 	path     string
 	hash     string // the payload's fingerprint
-}
-
-// response is what a request is answered with.
-type response struct {
-	status   int
-	location string
-	body     db.JSON
 }
 
 // replay is a used key: the attempt that won it, and what that was told.
@@ -35,23 +50,61 @@ type replay struct {
 
 // replays carries out keyed requests once within a window of ttl.
 type replays struct {
-	db      db.DB
-	ttl     time.Duration
-	now     func() time.Time // for newKeys only; expiry goes by the database's clock
-	newKeys streak.Streak
+	db  db.DB
+	ttl time.Duration
 }
 
-// action makes a request's changes in tx, and says what to answer.
-type action func(tx db.Tx) (response, error)
+// keyed makes an endpoint idempotent.
+func (r *replays) keyed(e endpoint) handler {
+	return func(c *web.Call) error {
+		if err := c.NoQuery(); err != nil { // the key would not be bound to it
+			return err
+		}
+		key, err := c.Key()
+		if err != nil {
+			return err
+		}
+		p, err := web.ReadJSON(c, fingerprint)
+		if err != nil {
+			return err
+		}
+		return r.serve(c, key, p, e)
+	}
+}
 
-// A lost race takes two rounds: one to try, and one to read the winner. It takes
-// more only if the winner expires before it is read.
-const maxRounds = 5
+// serve is the HTTP half. A first answer and its replays differ by one header.
+func (r *replays) serve(c *web.Call, key string, p payload, e endpoint) error {
+	req := newRequest(c, p)
+	held, replayed, err := r.once(attempt{req.clientID, key, c.Request.Method, c.Path(), p.hash}, func() (action, error) {
+		if err := c.KeySentOnce(); err != nil {
+			return nil, err
+		}
+		return e(req)
+	})
+	if err != nil {
+		return err
+	}
+	c.Outcome = web.Created
+	if replayed {
+		c.Outcome = web.Replayed
+		c.Header().Set("Idempotent-Replayed", "true")
+	}
+	c.Header().Set("Idempotency-Expires", r.db.Wall(held.expiresAt).RFC3339())
+	c.Header().Set("Location", held.location)
+	return c.Send(held.status, web.JSON, string(held.body))
+}
+
+func newRequest(c *web.Call, p payload) request {
+	return request{c.Caller.ID, c.Caller.Name, c.ObjectID(), fields.NewBody(p.members, p.sent)}
+}
 
 var errLostRace = errors.New("another request holds the key")
 
-// once answers an attempt: with the result that its key already holds, or else
-// by running do and storing the result in the same transaction.
+// A loser writes again only if the winner has expired before it is read.
+const maxWrites = 4
+
+// once is the pattern: look up, validate, write with the key, and on a lost race
+// read the winner.
 //
 //  1. The same request again gets the original response.
 //  2. Another payload on the key is refused.
@@ -60,55 +113,43 @@ var errLostRace = errors.New("another request holds the key")
 //  5. In a race one wins, and the others get 1, 2 or 3 against the winner.
 //  6. A refusal or failure stores nothing, and leaves the key unused.
 //  7. After its window a key is unused again.
-//
-// The server comes here through answer, which adds only speed.
-func (r *replays) once(a attempt, do action) (_ replay, replayed bool, _ error) {
-	var refusal error
-	for range maxRounds {
-		// The look-up answers retries, even while writes are blocked. It cannot
-		// decide a race, since many can find the key unused: claim does that.
-		held, found, err := r.find(a.clientID, a.key) // rules 4 and 7
-		switch {
-		case err != nil:
-			return replay{}, false, err
-		case found:
-			return held, true, held.mismatch(a) // rules 1, 2 and 3
-		case refusal != nil:
-			return replay{}, false, refusal // rule 6
-		}
+func (r *replays) once(a attempt, validate func() (action, error)) (_ replay, replayed bool, _ error) {
+	// The look-up answers retries, even while writes are blocked. It cannot decide
+	// a race, since many can find the key unused: claim does that.
+	if held, found, err := r.find(a); found || err != nil {
+		return held, found, err
+	}
 
-		won, err := r.try(a, do)
-		switch {
-		case err == nil:
-			return won, false, nil
-		case errors.Is(err, errLostRace):
-			// Rule 5. Our changes are rolled back; go and read the winner.
-		case problem.Is(err):
-			// Rule 5 too, if a winner caused the refusal: the second of two
-			// cancels finds the order cancelled. So look once more.
-			refusal = err
-		default:
-			return replay{}, false, err // rule 6
+	// Only now, so that a retry replays even if its fields would be refused today.
+	do, err := validate()
+	if err != nil {
+		return replay{}, false, err
+	}
+
+	for range maxWrites {
+		won, err := r.write(a, do)
+		if !errors.Is(err, errLostRace) && !problem.Is(err) {
+			return won, false, err
+		}
+		// Our changes are rolled back; read the winner. Do so after a refusal too,
+		// since a winner may have caused it: the second of two cancels finds the
+		// order cancelled, and a duplicate finds its client_order_id taken.
+		if held, found, err := r.find(a); found || err != nil {
+			return held, found, err
+		}
+		if problem.Is(err) {
+			return replay{}, false, err
 		}
 	}
 	return replay{}, false, problem.New(problem.Unavailable, "The key is changing hands too fast; send the request again")
 }
 
-// try commits the action and the key together, or neither.
-func (r *replays) try(a attempt, do action) (won replay, err error) {
-	err = r.db.Write(func(tx db.Tx) error {
-		res, err := do(tx)
-		if err != nil {
-			return err
-		}
-		won = replay{a, res, tx.Now(), tx.Now().Add(r.ttl)}
-		return claim(tx, won)
-	})
-	return won, err
-}
-
-// mismatch is nil if a repeats the request that holds the key.
-func (held replay) mismatch(a attempt) error {
+// find returns what the attempt's key holds, and refuses an attempt that is not
+// the request to which the key is bound.
+func (r *replays) find(a attempt) (held replay, found bool, err error) {
+	if held, found, err = r.lookUp(a.clientID, a.key); !found {
+		return held, false, err
+	}
 	var p *problem.Problem
 	switch {
 	case a.method != held.method || a.path != held.path:
@@ -116,17 +157,17 @@ func (held replay) mismatch(a attempt) error {
 	case a.hash != held.hash:
 		p = problem.New(problem.PayloadMismatch, "Idempotency key already used with a different request payload")
 	default:
-		return nil
+		return held, true, nil
 	}
 	p.Resource = held.location
-	return p
+	return held, true, p
 }
 
-// find returns what a client's key holds. An expired key holds nothing, whether
-// or not the sweep has come by. now_ms() is the clock that db gives each database.
-func (r *replays) find(clientID int64, key string) (held replay, found bool, err error) {
+// lookUp reads a client's key. An expired key holds nothing, whether or not the
+// sweep has come by. now_ms() is the steady clock that schema.sql describes.
+func (r *replays) lookUp(clientID int64, key string) (held replay, found bool, err error) {
 	held.clientID, held.key = clientID, key
-	err = r.db.Query(`
+	err = r.db.QueryRow(`
 		SELECT method, path, request_hash, response_status, response_location, response_body, created_at, expires_at
 		FROM request_replays
 		WHERE client_id = $1 AND request_key = $2 AND expires_at > now_ms()`, clientID, key,
@@ -137,9 +178,32 @@ func (r *replays) find(clientID int64, key string) (held replay, found bool, err
 	return held, err == nil, err
 }
 
+// write commits the action and the key in one transaction. After a crash before
+// the commit there is neither, and the retry is a first request. After a crash
+// behind it there are both, and the retry is a replay.
+//
+// On SQLite the transaction must start with BEGIN IMMEDIATE, which waits for the
+// write lock. After a plain BEGIN, one that reads and then writes fails with
+// SQLITE_BUSY if a rival has committed in between, and a loser would get a 500.
+func (r *replays) write(a attempt, do action) (won replay, err error) {
+	err = r.db.WriteFor(a.clientID, func(tx db.Tx) error {
+		res, err := do(tx)
+		if err != nil {
+			return err
+		}
+		now := tx.Now().Steady
+		won = replay{a, res, now, now.Add(r.ttl)}
+		return claim(tx, won)
+	})
+	return won, err
+}
+
 // claim binds the key, taking it over if its window has ended. If a live row
-// holds it, nothing changes and the race is lost. ON CONFLICT names the one
-// constraint that can mean this; breaking any other is an error.
+// holds it, nothing changes and the race is lost. If a rival's transaction is
+// still open, the database makes us wait to see whether that commits.
+//
+// ON CONFLICT names the one constraint that can mean a lost race. Breaking any
+// other is an error.
 func claim(tx db.Tx, r replay) error {
 	return tx.MustChange(errLostRace, `
 		INSERT INTO request_replays (client_id, request_key, method, path, request_hash,
@@ -153,27 +217,6 @@ func claim(tx db.Tx, r replay) error {
 		r.clientID, r.key, r.method, r.path, r.hash, r.status, r.location, r.body, r.createdAt, r.expiresAt)
 }
 
-// answer is once with a short cut. While new keys stream in, the look-up nearly
-// always finds nothing, so it tries without. That is safe because claim decides.
-func (r *replays) answer(a attempt, do action) (_ replay, replayed bool, err error) {
-	defer func() { r.newKeys.Note(r.now(), err == nil && !replayed) }()
-	if !r.newKeys.On(r.now()) {
-		return r.once(a, do)
-	}
-	won, err := r.try(a, do)
-	if err == nil {
-		return won, false, nil
-	}
-	if errors.Is(err, errLostRace) || problem.Is(err) {
-		return r.once(a, do)
-	}
-	// Writes are failing, but a retry is still owed the look-up that was skipped.
-	if held, found, _ := r.find(a.clientID, a.key); found && held.body != won.body {
-		return held, true, held.mismatch(a)
-	}
-	return replay{}, false, err
-}
-
 // sweep deletes up to limit expired keys. It only frees space: no rule needs it.
 func (r *replays) sweep(limit int64) (swept int64, err error) {
 	err = r.db.Write(func(tx db.Tx) (err error) {
@@ -182,7 +225,7 @@ func (r *replays) sweep(limit int64) (swept int64, err error) {
 		swept, err = tx.Change(`
 			DELETE FROM request_replays
 			WHERE id IN (SELECT id FROM request_replays WHERE expires_at <= $1 ORDER BY expires_at LIMIT $2)
-			AND expires_at <= $1`, tx.Now(), limit)
+			AND expires_at <= $1`, tx.Now().Steady, limit)
 		return err
 	})
 	return swept, err

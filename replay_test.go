@@ -368,33 +368,20 @@ func TestRule7_TheSweepTakesOnlyExpiredKeys(t *testing.T) {
 	})
 }
 
-func TestTheRulesHoldWhenTheLookUpIsSkipped(t *testing.T) {
+func TestWhileWritesAreBlockedRetriesAndBadBodiesAreAnswered(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
-		s.advance(0)
-		first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
-		// post skips the look-up, and has fate decide on its write.
-		post := func(key, body string, fate func(write func() error) error) answer {
-			for newKeys := &s.server.Load().replays.newKeys; !newKeys.On(s.now()); {
-				newKeys.Note(s.now(), true)
-			}
-			s.db.aroundNextWrite(fate)
-			got := s.alice.Post("/orders", key, body)
-			s.equal(s.db.hook.Load() == nil, true) // even a retry went to write
-			return got
+		// However many new keys have just come, no request reaches the write unasked.
+		var first answer
+		for i := range 40 {
+			first = s.alice.Post("/orders", fmt.Sprint(i), anOrder).WantFirst(201)
 		}
-		runs := func(write func() error) error { return write() }
-		fails := func(func() error) error { return db.ErrUnavailable }
-		unconfirmed := func(write func() error) error { return errors.Join(write(), db.ErrUnavailable) }
-
-		post("k", anOrder, runs).WantReplayOf(first)
-		post("k", anOrder, fails).WantReplayOf(first)
-		post("k", `{}`, runs).WantProblem(422, payloadMismatch)
-		post("k", anotherOrder, fails).WantProblem(422, payloadMismatch)
-		post("new", `{}`, runs).WantProblem(400, "invalid_request")
-		post("new", anOrder, fails).WantProblem(503, "unavailable")
-		post("new", anOrder, runs).WantFirst(201)
-		post("unconfirmed", anOrder, unconfirmed).WantProblem(503, "unavailable")
-		s.wantRows(rows{orders: 3, events: 3, replays: 3})
+		s.db.aroundNextWrite(func(func() error) error { return db.ErrUnavailable })
+		s.alice.Post("/orders", "39", anOrder).WantReplayOf(first)
+		s.alice.Post("/orders", "39", `{}`).WantProblem(422, payloadMismatch)
+		s.alice.Post("/orders", "new", `{}`).WantProblem(400, "invalid_request")
+		s.alice.Post("/withdrawals", "new", `{}`).WantProblem(400, "invalid_request")
+		s.alice.Post(first.Location()+"/cancel", "new", anOrder).WantProblem(400, "invalid_request")
+		s.alice.Post("/orders", "new", anOrder).WantProblem(503, "unavailable") // the first to write
 	})
 }
 

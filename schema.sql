@@ -1,12 +1,13 @@
--- Format 1, for SQLite; its twin is internal/db/postgres/schema.sql. It never
--- changes: a later format is a further migration in main.go.
+-- orderd's whole schema on SQLite. A new database is made from this file. An older
+-- one gets here by internal/db/sqlite/format*.sql, and PostgreSQL's twin is
+-- internal/db/postgres/format*.sql.
 --
 -- Times are milliseconds since 1970. A client_id is an id in clients, from which
 -- nothing is ever deleted.
 
 -- The pattern. A row says: this client's key is bound to this request, and this
--- was the answer. It commits together with the order that it describes, so there
--- is no "in progress" state to get stuck in.
+-- was the answer. It commits together with the order that it describes. So a
+-- crash leaves both or neither, and there is no "in progress" state to get stuck in.
 CREATE TABLE request_replays (
     id                INTEGER PRIMARY KEY,
     client_id         INTEGER NOT NULL,
@@ -17,7 +18,7 @@ CREATE TABLE request_replays (
     response_status   INTEGER NOT NULL,
     response_location TEXT    NOT NULL,
     response_body     TEXT    NOT NULL, -- as sent: the order changes, its first answer does not
-    created_at        INTEGER NOT NULL,
+    created_at        INTEGER NOT NULL, -- these two by the steady clock: see the table clock
     expires_at        INTEGER NOT NULL,
     UNIQUE (client_id, request_key)     -- picks the winner of a race
 ) STRICT;
@@ -25,43 +26,83 @@ CREATE INDEX request_replays_by_expiry ON request_replays (expires_at);
 
 -- What clients ask for. An order knows nothing of its key, and outlives it.
 -- Ids are UUIDv7: they sort by age, and a restored backup never reuses one.
--- Amounts are decimal text, because a float would round them.
+-- Amounts are decimal text, because a float would round them. '' means none.
 CREATE TABLE orders (
-    id          TEXT    PRIMARY KEY,
-    client_id   INTEGER NOT NULL,
-    status      TEXT    NOT NULL,
-    created_at  INTEGER NOT NULL,
-    updated_at  INTEGER NOT NULL,
-    instrument  TEXT    NOT NULL,
-    side        TEXT    NOT NULL,
-    amount      TEXT    NOT NULL,
-    currency    TEXT    NOT NULL,
-    limit_price TEXT    NOT NULL, -- '' for none
-    metadata    TEXT    NOT NULL  -- '' for none
-) STRICT, WITHOUT ROWID;
-CREATE INDEX orders_by_client ON orders (client_id, id);
+    id              TEXT    NOT NULL PRIMARY KEY,
+    client_id       INTEGER NOT NULL,
+    status          TEXT    NOT NULL,
+    reason          TEXT    NOT NULL, -- for the status, as a JSON string
+    created_at      INTEGER NOT NULL,
+    updated_at      INTEGER NOT NULL,
+    clock_offset    INTEGER NOT NULL, -- added to updated_at, gives the steady time
+    client_order_id TEXT    NOT NULL,
+    instrument      TEXT    NOT NULL,
+    side            TEXT    NOT NULL,
+    amount          TEXT    NOT NULL, -- this or quantity
+    quantity        TEXT    NOT NULL,
+    currency        TEXT    NOT NULL,
+    limit_price     TEXT    NOT NULL,
+    metadata        TEXT    NOT NULL
+) STRICT;
+-- A second unique constraint, which outlasts the key's window. It refuses an
+-- order, and never picks the winner of a race.
+CREATE UNIQUE INDEX orders_by_client_order_id ON orders (client_id, client_order_id) WHERE client_order_id <> '';
+CREATE INDEX orders_by_client ON orders (client_id, status, id);
+CREATE INDEX orders_by_status ON orders (status, id);
 
 CREATE TABLE withdrawals (
-    id         TEXT    PRIMARY KEY,
-    client_id  INTEGER NOT NULL,
-    status     TEXT    NOT NULL,
-    created_at INTEGER NOT NULL,
-    updated_at INTEGER NOT NULL,
-    amount     TEXT    NOT NULL,
-    currency   TEXT    NOT NULL,
-    metadata   TEXT    NOT NULL -- '' for none
-) STRICT, WITHOUT ROWID;
-CREATE INDEX withdrawals_by_client ON withdrawals (client_id, id);
-
--- The feed. An event commits with the change that it reports, so whoever acts
--- on orders hears of each one once. Events are never deleted.
-CREATE TABLE events (
-    id         INTEGER PRIMARY KEY,
-    type       TEXT    NOT NULL,
-    client_id  INTEGER NOT NULL,
-    created_at INTEGER NOT NULL,
-    data       TEXT    NOT NULL -- the object as it was then
+    id           TEXT    NOT NULL PRIMARY KEY,
+    client_id    INTEGER NOT NULL,
+    status       TEXT    NOT NULL,
+    reason       TEXT    NOT NULL,
+    created_at   INTEGER NOT NULL,
+    updated_at   INTEGER NOT NULL,
+    clock_offset INTEGER NOT NULL,
+    amount       TEXT    NOT NULL,
+    currency     TEXT    NOT NULL,
+    metadata     TEXT    NOT NULL
 ) STRICT;
+CREATE INDEX withdrawals_by_client ON withdrawals (client_id, status, id);
+CREATE INDEX withdrawals_by_status ON withdrawals (status, id);
+
+-- The feed. An event commits with the change that it reports, so whoever acts on
+-- orders hears of each change. Of a client's deleted events the last stays as a
+-- marker, with '' for type, object_id and data: a reader can then tell whether
+-- it has missed one, and no id is used again.
+CREATE TABLE events (
+    id           INTEGER PRIMARY KEY,
+    type         TEXT    NOT NULL,
+    client_id    INTEGER NOT NULL,
+    object_id    TEXT    NOT NULL,
+    created_at   INTEGER NOT NULL,
+    clock_offset INTEGER NOT NULL, -- added to created_at, gives the steady time
+    data         TEXT    NOT NULL  -- the object as it was then
+) STRICT;
+CREATE INDEX events_by_client ON events (client_id, id);
+CREATE INDEX events_by_object ON events (object_id);
+
+-- Where events are pushed to, and how far each destination has come.
+CREATE TABLE destinations (
+    id               INTEGER PRIMARY KEY,
+    name             TEXT    NOT NULL UNIQUE,
+    url              TEXT    NOT NULL,
+    headers          TEXT    NOT NULL,
+    secret           TEXT    NOT NULL,
+    old_secret       TEXT    NOT NULL,
+    old_secret_until INTEGER NOT NULL,
+    position         INTEGER NOT NULL, -- the events up to here are delivered, but for those in undelivered
+    owed_after       INTEGER NOT NULL, -- the events up to here were passed over
+    owed_since       INTEGER NOT NULL  -- that event's steady time
+) STRICT;
+
+CREATE TABLE undelivered (
+    destination_id INTEGER NOT NULL,
+    event_id       INTEGER NOT NULL,
+    object_id      TEXT    NOT NULL,
+    skipped        INTEGER NOT NULL,
+    error          TEXT    NOT NULL,
+    PRIMARY KEY (destination_id, event_id)
+) STRICT, WITHOUT ROWID;
 
 -- Who calls. Keys belong to a client, not to a token, so a retry with a new
 -- token still replays.
@@ -84,6 +125,16 @@ CREATE TABLE tokens (
 CREATE TABLE closures (
     name TEXT PRIMARY KEY
 ) STRICT, WITHOUT ROWID;
+
+-- Setting the system clock must neither end a key's window nor stretch it. So
+-- windows run on a steady clock, and this row carries that across a restart: one
+-- instant, as both clocks read it.
+CREATE TABLE clock (
+    id     INTEGER PRIMARY KEY,
+    wall   INTEGER NOT NULL,
+    steady INTEGER NOT NULL,
+    behind INTEGER NOT NULL -- how far the system clock is known to be slow
+) STRICT;
 
 -- Scratch space: after a failed commit, the health check writes here to learn
 -- whether the disk has room again.

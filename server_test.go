@@ -28,7 +28,11 @@ func TestEveryRouteDemandsItsKindOfToken(t *testing.T) {
 			}
 			for method := range r.methods {
 				path := pathVariable.ReplaceAllString(r.path, "x")
-				if path == "/healthz" || path == "/openapi.json" {
+				if path == "/ui/x" {
+					nobody.Do(method, path, "").WantProblem(404, "not_found")
+					continue
+				}
+				if path == "/" || path == "/healthz" || path == "/openapi.json" {
 					nobody.Do(method, path, "").Want(200)
 					continue
 				}
@@ -50,6 +54,9 @@ func TestEveryRouteRefusesAnUnknownParameter(t *testing.T) {
 			c := s.alice
 			if r.role == tokens.Operator {
 				c = s.operator
+			}
+			if r.path == "/" || r.path == "/ui/{file}" { // a link to the page may have picked up anything
+				continue
 			}
 			for method := range r.methods {
 				path := pathVariable.ReplaceAllString(r.path, "x")
@@ -73,7 +80,7 @@ func TestOpenAPIHasExactlyTheRoutes(t *testing.T) {
 		t.Fatal(err)
 	}
 	var served, described []string
-	for _, r := range new(server).routes() {
+	for _, r := range (&server{replays: new(replays)}).routes() {
 		for method := range r.methods {
 			served = append(served, method+" "+r.path)
 		}
@@ -119,7 +126,7 @@ func TestChecksRunInTheirOrder(t *testing.T) {
 
 func TestWrongPathsAndMethods(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
-		for _, path := range []string{"/", "/orders/", "//orders", "/x/../orders", "/Orders", "/orders/%00/cancel", "/orders/%ff/cancel"} {
+		for _, path := range []string{"/x", "/orders/", "//orders", "/x/../orders", "/Orders", "/orders/%00/cancel", "/orders/%ff/cancel"} {
 			s.alice.Post(path, "k", "").WantProblem(404, "not_found") // and never a redirect
 		}
 		s.equal(s.alice.Do("DELETE", "/orders", "").WantProblem(405, "method_not_allowed").Header.Get("Allow"), "GET, HEAD, POST")
@@ -216,7 +223,7 @@ func waitOnFeed(s *site, n int) <-chan answer {
 	for range n {
 		go func() { answers <- s.operator.Get("/admin/events?wait=30") }()
 	}
-	apitest.Eventually(s.T, "the readers wait", func() bool { return s.server.Load().feed.Waiting() == n })
+	apitest.Eventually(s.T, "the readers wait", func() bool { return s.server.Load().Feed.Waiting() == n })
 	return answers
 }
 

@@ -35,24 +35,26 @@ func withdrawals() record.Kind {
 	}
 }
 
-func requestWithdrawal(tx db.Tx, req request) (response, error) {
-	w := &withdrawal{Currency: req.body.Text("currency", fields.Upper(money.ParseCurrency))}
+func requestWithdrawal(req request) (action, error) {
+	w := &withdrawal{Currency: req.body.Text("currency", fields.Currency)}
 	w.Amount = req.body.Decimal("amount", money.Currency(w.Currency).Amount)
 	w.Metadata = req.body.Object("metadata")
 	if err := req.body.Err(); err != nil {
-		return response{}, err
+		return nil, err
 	}
-	if err := state.RequireOpen(tx, state.Account(req.client.Name)); err != nil {
-		return response{}, err
-	}
-	w.Head = record.NewHead(tx, req.client.ID)
-	err := tx.Exec(`
-		INSERT INTO withdrawals (id, client_id, status, created_at, updated_at, amount, currency, metadata)
-		VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`,
-		w.ID, w.ClientID, w.Status, w.CreatedAt, w.UpdatedAt, w.Amount, w.Currency, w.Metadata)
-	if err != nil {
-		return response{}, err
-	}
-	body, err := record.Publish(tx, "withdrawal.created", w)
-	return response{http.StatusCreated, "/withdrawals/" + w.ID, body}, err
+	return func(tx db.Tx) (response, error) {
+		if err := state.RequireOpen(tx, state.Account(req.clientName)); err != nil {
+			return response{}, err
+		}
+		w.Head = record.NewHead(tx, req.clientID)
+		err := tx.Exec(`
+			INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, clock_offset, amount, currency, metadata)
+			VALUES ($1, $2, $3, '', $4, $4, $5, $6, $7, $8)`,
+			w.ID, w.ClientID, w.Status, w.CreatedAt, tx.Now().Offset(), w.Amount, w.Currency, w.Metadata)
+		if err != nil {
+			return response{}, err
+		}
+		body, err := record.Publish(tx, "withdrawal.created", w)
+		return response{http.StatusCreated, "/withdrawals/" + w.ID, body}, err
+	}, nil
 }

@@ -1,8 +1,6 @@
 package cli
 
 import (
-	"errors"
-
 	"github.com/spf13/cobra"
 
 	"orderd/internal/db/sqlite"
@@ -16,11 +14,7 @@ func (p *Program) backupCommand() *cobra.Command {
 		if err := checkFile(file); err != nil {
 			return err
 		}
-		d, err := sqlite.Open(file, p.SQLite)
-		if err != nil {
-			return err
-		}
-		return errors.Join(d.Backup(cmd.Context(), args[0]), d.Close())
+		return sqlite.Backup(cmd.Context(), file, args[0])
 	}
 	return cmd
 }

@@ -1,28 +1,35 @@
 // Package db is the seam between orderd and its database.
 //
-// The same SQL runs on every database. Parameters are $1, $2 and so on, and
-// now_ms() is the database's clock.
+// The same SQL runs on every database. Parameters are $1, $2 and so on, values
+// are strings and integers, and now_ms() is the steady clock: see Moment.
 //
 // Nothing here takes a context, so a caller who hangs up cannot interrupt SQL
 // that is shared or half done. Each database bounds its own waits.
 package db
 
-import "errors"
+import (
+	"errors"
+	"fmt"
+	"iter"
+)
 
 // Format is the version of the schema that this orderd reads and writes.
-const Format = 1
+const Format = 2
 
 var (
 	// ErrUnavailable wraps a failure that can pass: overload, a lock held
 	// elsewhere, a full disk, a lost connection.
 	ErrUnavailable = errors.New("database unavailable")
 
-	// ErrNoRows is what Rows.Scan returns for an empty result.
+	// ErrFilesGone means that a kill would lose whatever was written now.
+	ErrFilesGone = fmt.Errorf("%w: one of its files was moved, replaced or deleted", ErrUnavailable)
+
+	// ErrNoRows is what Scan returns for an empty result of QueryRow.
 	ErrNoRows = errors.New("no rows")
 )
 
-// DB is a database. Its Query sees all that was committed before the call,
-// and does not wait for writers.
+// DB is a database. Its queries see all that was committed before the call, and
+// do not wait for writers.
 type DB interface {
 	Reader
 
@@ -33,9 +40,17 @@ type DB interface {
 	// fn must not use the DB, keep the Tx or wait for anything else.
 	Write(fn func(Tx) error) error
 
-	// AwaitWriters returns once every transaction that may hold a lower id in
-	// table than a committed row does has ended.
-	AwaitWriters(table string) error
+	// WriteFor is Write for a client's request, with two differences. Under
+	// overload it refuses the client that floods, and not the others. And fn may
+	// be rolled back and run again, so it must change nothing outside the Tx.
+	WriteFor(clientID int64, fn func(Tx) error) error
+
+	// Settled returns an event id above after and at most newest, such that no
+	// event up to it can still commit. Event newest must have committed.
+	Settled(after, newest int64) (int64, error)
+
+	// Wall says what the system clock, as it is set now, reads at a steady time.
+	Wall(steady Time) Time
 
 	// Health is nil if the database can be read and written.
 	Health() error
@@ -46,52 +61,70 @@ type DB interface {
 	Close() error
 }
 
-// Reader runs queries.
+// Reader runs queries. As in database/sql, an error waits for Scan.
 type Reader interface {
-	Query(query string, args ...any) Rows
+	// QueryRow is for a quick query with at most one row.
+	QueryRow(query string, args ...any) Row
+
+	// Query yields the rows of a result. It holds a connection meanwhile, so the
+	// loop must not wait, or use the database.
+	Query(query string, args ...any) iter.Seq[Row]
 }
+
+// Row is a row of a result, or the error that came in its place.
+type Row interface {
+	Scan(dest ...any) error
+}
+
+// RowFunc makes a Row of a function.
+type RowFunc func(dest ...any) error
+
+// Scan calls f.
+func (f RowFunc) Scan(dest ...any) error { return f(dest...) }
+
+// ErrorRow is a Row that fails with err.
+func ErrorRow(err error) Row { return RowFunc(func(...any) error { return err }) }
 
 // Tx is a transaction. After one statement fails, so do all later ones and the
 // commit.
+//
+// Exec, MustChange, Check and Forbid may be held back and sent together, so
+// their error may come only from a later call, or from Write.
 type Tx interface {
 	Reader
 
 	// Now is the database's time, the same throughout the transaction.
-	Now() Time
+	Now() Moment
 
-	// Exec runs a statement. Its error may surface at a later one instead.
+	// NewID is a UUID that sorts after those made before it.
+	NewID() string
+
+	// Exec runs a statement.
 	Exec(query string, args ...any) error
 
 	// MustChange is Exec, but if no row is changed the transaction fails with
 	// orElse.
 	MustChange(orElse error, query string, args ...any) error
 
+	// Check gives the first row of a statement to judge, whose error fails the
+	// transaction.
+	Check(judge func(Row) error, query string, args ...any) error
+
+	// Forbid fails the transaction with refusal if query finds a row for arg.
+	// Otherwise it keeps out those who Lock lock until the transaction ends, so
+	// the answer holds for as long. Only they may change what query reads.
+	Forbid(refusal error, lock, query, arg string) error
+
 	// Change runs a statement and counts the rows it changed.
 	Change(query string, args ...any) (int64, error)
 
-	// Lock keeps out every other transaction that locks or shares name until
-	// this one ends. Share keeps out only those that lock it.
+	// Lock keeps out every other transaction that locks name until this one ends.
 	Lock(name string)
-	Share(name string)
-}
-
-// Rows is a query, ready to run. It scans each row into dest, then calls more,
-// and stops if that returns false.
-type Rows func(more func() bool, dest ...any) error
-
-// Scan reads the first row into dest.
-func (rows Rows) Scan(dest ...any) error {
-	found := false
-	err := rows(func() bool { found = true; return false }, dest...)
-	if err == nil && !found {
-		return ErrNoRows
-	}
-	return err
 }
 
 // Stats are a database's figures for monitoring.
 type Stats struct {
-	Writes  uint64 // calls of Write that succeeded, since it was opened
+	Writes  uint64 // that succeeded, since the database was opened
 	Commits uint64 // which several writes may share
 	Waiting int    // writes that wait for their turn
 }

@@ -1,6 +1,7 @@
 package events
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -8,41 +9,124 @@ import (
 	"orderd/internal/problem"
 )
 
-// start is the cursor before the first event.
-const start = "0"
+// Words that stand where a cursor does.
+const (
+	oldest = ""
+	now    = "now"
+)
 
-// A cursor has the event's time beside its id. A restored database gives the
-// ids of lost events to new ones, which a reader would skip without noticing.
-func formatCursor(id int64, createdAt db.Time) string { return fmt.Sprintf("%d-%d", id, createdAt) }
+// cursor is a place in the feed. The zero value is before the first event.
+type cursor struct {
+	// A restored database gives the ids of lost events to new ones, which a reader
+	// would skip without noticing. So a cursor has its event's time too.
+	id        int64
+	createdAt db.Time
 
-func splitCursor(cursor string) (id int64, createdAt db.Time) {
-	_, _ = fmt.Sscanf(cursor, "%d-%d", &id, &createdAt) // ParseCursor sees what did not fit
-	return id, createdAt
+	// A reader that starts at the oldest event has no claim on those deleted
+	// before. A few may be kept among them, because they are undelivered. Until it
+	// is past those, its cursor says where the gaps end and how many are ahead.
+	gapsEnd, ahead int64
 }
 
-// ParseCursor accepts what has the form of a cursor. None means the start.
-func ParseCursor(cursor string) (string, error) {
-	if cursor == "" || cursor == start {
-		return start, nil
+func (c cursor) String() string {
+	switch {
+	case c.gapsEnd > c.id:
+		return fmt.Sprintf("%d-%d-%d-%d", c.id, c.createdAt, c.gapsEnd, c.ahead)
+	case c.id == 0:
+		return "0"
 	}
-	if cursor != formatCursor(splitCursor(cursor)) {
-		return "", errors.New("must be the cursor of an event, or the next of an earlier page")
-	}
-	return cursor, nil
+	return fmt.Sprintf("%d-%d", c.id, c.createdAt)
 }
 
-// locate returns the id of the event that cursor names.
-func (f *Feed) locate(cursor string) (int64, error) {
-	if cursor == start {
+func split(text string) (c cursor) {
+	_, _ = fmt.Sscanf(text, "%d-%d-%d-%d", &c.id, &c.createdAt, &c.gapsEnd, &c.ahead) // ParseCursor sees what did not fit
+	return c
+}
+
+// ParseCursor accepts what has the form of a cursor.
+func ParseCursor(text string) (string, error) {
+	if text != oldest && text != now && text != split(text).String() {
+		return "", errors.New("must be the cursor of an event, the next of an earlier page, or now")
+	}
+	return text, nil
+}
+
+// Resolve returns the id after which all events follow from "start", "now" or a cursor.
+func Resolve(d db.DB, from string) (int64, error) {
+	if from == "start" {
 		return 0, nil
 	}
-	id, createdAt := splitCursor(cursor)
-	err := f.db.Query(`SELECT id FROM events WHERE id = $1 AND created_at = $2`, id, createdAt).Scan(&id)
-	if errors.Is(err, db.ErrNoRows) {
-		err = problem.Invalid(problem.Field{
-			Field:  "cursor",
-			Detail: "names no event in this database; if that was restored from a backup, go back to an older cursor",
-		})
+	if _, err := ParseCursor(from); err != nil || from == oldest {
+		return 0, errors.New("must be start, now or the cursor of an event")
 	}
-	return id, err
+	c, err := NewFeed(d).locate(Everyone, from)
+	return c.id, err
+}
+
+// locate returns the place that text names in a client's feed.
+func (f *Feed) locate(clientID int64, text string) (c cursor, err error) {
+	switch text {
+	case oldest:
+		if c.gapsEnd, err = NewestDeleted(f.db, clientID); err == nil {
+			c.ahead, err = f.amongGaps(clientID, c)
+		}
+		return c, err
+	case now:
+		return f.end(clientID)
+	}
+	c = split(text)
+	if c.id != 0 && c.id >= c.gapsEnd {
+		err = f.db.QueryRow(`SELECT id FROM events WHERE `+visible+` AND id = $2 AND created_at = $3`,
+			clientID, c.id, c.createdAt).Scan(&c.id)
+	}
+	if errors.Is(err, db.ErrNoRows) {
+		err = errUnknownCursor()
+	}
+	return c, cmp.Or(f.requireWhole(clientID, c), err)
+}
+
+func errUnknownCursor() error {
+	return problem.Invalid(problem.Field{
+		Field:  "cursor",
+		Detail: "names no event in this feed; if the database was restored from a backup, go back to an older cursor",
+	})
+}
+
+// end is the place of the newest event, once no earlier one can still commit.
+func (f *Feed) end(clientID int64) (c cursor, err error) {
+	where, orderBy := walk(clientID, "DESC")
+	err = f.db.QueryRow(`SELECT id, created_at FROM events WHERE `+where+orderBy+` LIMIT 1`, clientID).Scan(&c.id, &c.createdAt)
+	if errors.Is(err, db.ErrNoRows) {
+		return c, nil
+	} else if err == nil {
+		_, err = f.db.Settled(c.id-1, c.id)
+	}
+	return c, err
+}
+
+// requireWhole refuses a reader that would miss a deleted event.
+func (f *Feed) requireWhole(clientID int64, c cursor) error {
+	deleted, err := NewestDeleted(f.db, clientID)
+	if err != nil {
+		return err
+	}
+	if c.gapsEnd > deleted {
+		return errUnknownCursor()
+	}
+	ahead, err := f.amongGaps(clientID, c)
+	if err == nil && (deleted > max(c.id, c.gapsEnd) || ahead < c.ahead) {
+		return problem.New(problem.CursorExpired, "Events after this cursor have been deleted; "+
+			"reconcile with the lists, and then read without a cursor for the oldest event that is kept")
+	}
+	return err
+}
+
+// amongGaps counts the events between c and the end of its gaps.
+func (f *Feed) amongGaps(clientID int64, c cursor) (kept int64, err error) {
+	if c.gapsEnd > c.id {
+		where, _ := walk(clientID, "")
+		err = f.db.QueryRow(`SELECT count(*) FROM events WHERE `+where+` AND id > $2 AND id <= $3 AND type <> ''`,
+			clientID, c.id, c.gapsEnd).Scan(&kept)
+	}
+	return kept, err
 }

@@ -1,104 +1,85 @@
-// Package events is the feed through which accepted instructions are handed on.
+// Package events is the record of every change, and the feed through which it is read.
 package events
 
 import (
-	"context"
-	"time"
+	"iter"
+	"strings"
 
 	"orderd/internal/db"
-	"orderd/internal/page"
-	"orderd/internal/problem"
 )
 
-const (
-	// MaxWaitSeconds is the longest that a reader may ask to wait.
-	MaxWaitSeconds = 30
-
-	// A waiting reader polls, because the write may come from another process.
-	pollInterval = 50 * time.Millisecond
-	maxWaiting   = 64 // bounds that polling
-)
+// Everyone stands for the client where an operator looks.
+const Everyone = -1
 
 // Event is a change, as the feed shows it.
 type Event struct {
+	ID        string  `json:"id"`
 	Cursor    string  `json:"cursor"`
 	Type      string  `json:"type"`
 	Client    string  `json:"client_id"`
 	CreatedAt db.Time `json:"created_at"`
 	Data      db.JSON `json:"data"`
+
+	Seq      int64  `json:"-"` // its place in this database's feed
+	ObjectID string `json:"-"`
 }
 
 // Add puts an event in the feed if tx commits.
-func Add(tx db.Tx, eventType string, clientID int64, data db.JSON) error {
-	return tx.Exec(`INSERT INTO events (type, client_id, created_at, data) VALUES ($1, $2, $3, $4)`,
-		eventType, clientID, tx.Now(), data)
+func Add(tx db.Tx, eventType string, clientID int64, objectID string, data db.JSON) error {
+	return tx.Exec(`INSERT INTO events (type, client_id, object_id, created_at, clock_offset, data) VALUES ($1, $2, $3, $4, $5, $6)`,
+		eventType, clientID, objectID, tx.Now().Wall, tx.Now().Offset(), data)
 }
 
-// Feed reads events.
-type Feed struct {
-	db      db.DB
-	waiting chan struct{}
+// selectEvents leaves out the markers of deleted events.
+const selectEvents = `SELECT id, type, (SELECT name FROM clients WHERE id = e.client_id), object_id, created_at, data
+	FROM events e WHERE type <> '' AND `
+
+func scan(row db.Row) (e Event, err error) {
+	err = row.Scan(&e.Seq, &e.Type, &e.Client, &e.ObjectID, &e.CreatedAt, &e.Data)
+	// An object reaches each status once, so this is unique on every deployment.
+	e.ID = e.ObjectID + "_" + strings.ReplaceAll(e.Type, ".", "_")
+	e.Cursor = cursor{id: e.Seq, createdAt: e.CreatedAt}.String()
+	return e, err
 }
 
-// NewFeed reads the events of d.
-func NewFeed(d db.DB) *Feed { return &Feed{d, make(chan struct{}, maxWaiting)} }
-
-// Read returns the events after cursor, oldest first. If there are none it waits
-// for one, until wait is over or ctx ends.
-func (f *Feed) Read(ctx context.Context, cursor string, limit int, wait time.Duration) (page.Page[Event], error) {
-	p := page.Page[Event]{Next: &cursor}
-	after, err := f.locate(cursor)
-	if err != nil {
-		return p, err
-	}
-	newest, err := f.newest(ctx, after, wait)
-	if err != nil || newest <= after {
-		return p, err
-	}
-	// An event with a lower id may yet commit, and the cursor must not pass it.
-	if err := f.db.AwaitWriters("events"); err != nil {
-		return p, err
-	}
-	var (
-		id int64
-		e  Event
-	)
-	rows := f.db.Query(`
-		SELECT e.id, e.type, c.name, e.created_at, e.data
-		FROM events e JOIN clients c ON c.id = e.client_id
-		WHERE e.id > $1 AND e.id <= $2 ORDER BY e.id LIMIT $3`, after, newest, limit)
-	err = rows(func() bool {
-		cursor = formatCursor(id, e.CreatedAt)
-		e.Cursor = cursor
-		p.Add(e, len(e.Data))
-		return !p.Full(limit)
-	}, &id, &e.Type, &e.Client, &e.CreatedAt, &e.Data)
-	return p, err
-}
-
-// newest returns the highest event id, waiting for one above after.
-func (f *Feed) newest(ctx context.Context, after int64, wait time.Duration) (id int64, err error) {
-	if wait > 0 {
-		select {
-		case f.waiting <- struct{}{}:
-			defer func() { <-f.waiting }()
-		default:
-			return 0, problem.New(problem.Unavailable, "%d readers are waiting already; try again", maxWaiting)
+func collect(rows iter.Seq[db.Row], limit int) ([]Event, error) {
+	var p db.Page[Event]
+	for row := range rows {
+		e, err := scan(row)
+		if err != nil {
+			return nil, err
+		}
+		if p.Add(e, len(e.Data)); p.Full(limit) {
+			break
 		}
 	}
-	ctx, cancel := context.WithTimeout(ctx, wait)
-	defer cancel()
-	for {
-		if err := f.db.Query(`SELECT coalesce(max(id), 0) FROM events`).Scan(&id); err != nil || id > after {
-			return id, err
-		}
-		select {
-		case <-ctx.Done():
-			return id, nil
-		case <-time.After(pollInterval):
-		}
-	}
+	return p.Data, nil
 }
 
-// Waiting counts the readers that wait for an event.
-func (f *Feed) Waiting() int { return len(f.waiting) }
+// Get returns the event at seq, or db.ErrNoRows.
+func Get(r db.Reader, seq int64) (Event, error) { return scan(r.QueryRow(selectEvents+`id = $1`, seq)) }
+
+// Of returns the events of an object that are still kept, oldest first.
+func Of(r db.Reader, objectID string) ([]Event, error) {
+	return collect(r.Query(selectEvents+`object_id = $1 ORDER BY id + 0`, objectID), db.MaxLimit)
+}
+
+// NewestDeleted is the highest id of the events that were deleted, or 0.
+func NewestDeleted(r db.Reader, clientID int64) (id int64, err error) {
+	// "+ 0" keeps a planner from walking an index of all events to find the markers.
+	err = r.QueryRow(`SELECT coalesce(max(id + 0), 0) FROM events WHERE object_id = '' AND `+visible, clientID).Scan(&id)
+	return id, err
+}
+
+// visible is true of a row that the client $1, or Everyone, may see.
+const visible = `CAST($1 AS bigint) IN (-1, client_id + 0)`
+
+// walk is the condition and the order with which to go through the events of the
+// client $1, or of Everyone, by an index. Said with an equality, it would let
+// PostgreSQL read all events to find those of a quiet client.
+func walk(clientID int64, direction string) (where, orderBy string) {
+	if clientID == Everyone {
+		return `CAST($1 AS bigint) = -1`, ` ORDER BY id ` + direction
+	}
+	return `client_id IN ($1, $1)`, ` ORDER BY client_id ` + direction + `, id ` + direction
+}

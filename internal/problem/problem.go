@@ -28,6 +28,8 @@ const (
 	MarketClosed          Code = "market_closed"
 	InstrumentNotTradable Code = "instrument_not_tradable"
 	InvalidTransition     Code = "invalid_transition"
+	DuplicateClientOrder  Code = "duplicate_client_order_id"
+	CursorExpired         Code = "cursor_expired"
 	Internal              Code = "internal"
 	Unavailable           Code = "unavailable"
 )
@@ -44,11 +46,13 @@ func (c Code) status() int {
 		return http.StatusNotFound
 	case MethodNotAllowed:
 		return http.StatusMethodNotAllowed
+	case CursorExpired:
+		return http.StatusGone
 	case BodyTooLarge:
 		return http.StatusRequestEntityTooLarge
 	case UnsupportedEncoding:
 		return http.StatusUnsupportedMediaType
-	case PayloadMismatch, EndpointMismatch, AccountClosed, MarketClosed, InstrumentNotTradable, InvalidTransition:
+	case PayloadMismatch, EndpointMismatch, AccountClosed, MarketClosed, InstrumentNotTradable, InvalidTransition, DuplicateClientOrder:
 		return http.StatusUnprocessableEntity
 	case Unavailable:
 		return http.StatusServiceUnavailable
@@ -59,12 +63,13 @@ func (c Code) status() int {
 
 // Problem is an error whose text is meant for the caller.
 type Problem struct {
-	Title    string  `json:"title"`
-	Status   int     `json:"status"`
-	Code     Code    `json:"code"`
-	Detail   string  `json:"detail"`
-	Resource string  `json:"resource,omitzero"` // the object that holds a mismatched key
-	Errors   []Field `json:"errors,omitzero"`
+	Title         string  `json:"title"`
+	Status        int     `json:"status"`
+	Code          Code    `json:"code"`
+	Detail        string  `json:"detail"`
+	Resource      string  `json:"resource,omitzero"`       // the object that holds the key, or the client_order_id
+	CurrentStatus string  `json:"current_status,omitzero"` // of an object that cannot take another
+	Errors        []Field `json:"errors,omitzero"`
 }
 
 // Field says what is wrong with one field or parameter.

@@ -3,16 +3,13 @@
 package record
 
 import (
-	"cmp"
 	"errors"
-	"slices"
 
 	"github.com/go-json-experiment/json"
 	"github.com/google/uuid"
 
 	"orderd/internal/db"
 	"orderd/internal/events"
-	"orderd/internal/page"
 	"orderd/internal/problem"
 )
 
@@ -20,14 +17,16 @@ import (
 type Head struct {
 	ID        string  `json:"id"`
 	ClientID  int64   `json:"-"`
+	Client    string  `json:"client_id,omitzero"` // its name, which only operators' reads show
 	Status    string  `json:"status"`
+	Reason    db.JSON `json:"reason,omitzero"`
 	CreatedAt db.Time `json:"created_at"`
 	UpdatedAt db.Time `json:"updated_at"`
 }
 
 // NewHead starts a client's new object.
 func NewHead(tx db.Tx, clientID int64) Head {
-	return Head{uuid.Must(uuid.NewV7()).String(), clientID, "new", tx.Now(), tx.Now()}
+	return Head{ID: tx.NewID(), ClientID: clientID, Status: "new", CreatedAt: tx.Now().Wall, UpdatedAt: tx.Now().Wall}
 }
 
 func (h *Head) head() *Head { return h }
@@ -41,7 +40,7 @@ func Publish(tx db.Tx, eventType string, o Object) (db.JSON, error) {
 	if err != nil {
 		return "", err
 	}
-	return data, events.Add(tx, eventType, o.head().ClientID, data)
+	return data, events.Add(tx, eventType, o.head().ClientID, o.head().ID, data)
 }
 
 func render(o Object) (db.JSON, error) {
@@ -49,124 +48,52 @@ func render(o Object) (db.JSON, error) {
 	return db.JSON(append(data, '\n')), err
 }
 
-// Step is a change of status that is allowed.
-type Step struct{ From, To string }
-
-// Lifecycle is all the steps of a kind of object.
-type Lifecycle []Step
-
-// Statuses lists every status, in the order of the steps.
-func (l Lifecycle) Statuses() []string {
-	all := []string{l[0].From}
-	for _, step := range l {
-		if !slices.Contains(all, step.To) {
-			all = append(all, step.To)
-		}
-	}
-	return all
-}
-
-// Kind describes a kind of object. Table and Columns go into SQL as they are.
+// Kind describes a kind of object. Table and the columns go into SQL as they are.
 type Kind struct {
 	Name      string
 	Table     string
 	Columns   string                 // those beside Head's
+	Reference string                 // the one, if any, that holds the client's own id for it
 	New       func() (Object, []any) // an empty object, and where Columns go in it
 	Lifecycle Lifecycle
 }
 
-// AnyClient stands for the client where an operator acts.
-const AnyClient = -1
-
-// Get returns a client's object as it is now.
-func (k Kind) Get(r db.Reader, clientID int64, id string) (db.JSON, error) {
-	o, err := k.load(r, clientID, id)
+// Get returns an object as it is now. The viewer is a client, or events.Everyone.
+func (k Kind) Get(r db.Reader, viewer int64, id string) (db.JSON, error) {
+	o, err := k.load(r, viewer, id)
 	if err != nil {
 		return "", err
 	}
 	return render(o)
 }
 
-// List returns a client's objects, newest first, from below the cursor.
-func (k Kind) List(r db.Reader, clientID int64, cursor string, limit int) (page.Page[db.JSON], error) {
-	var (
-		p         page.Page[db.JSON]
-		last      string
-		renderErr error
-	)
-	o, dest := k.blank()
-	// One row more than the limit shows whether the list goes on.
-	rows := r.Query(k.selectFrom()+` WHERE client_id = $1 AND id < $2 ORDER BY id DESC LIMIT $3`,
-		clientID, cmp.Or(cursor, uuid.Max.String()), limit+1)
-	err := rows(func() bool {
-		if p.Full(limit) {
-			p.Next = &last
-			return false
-		}
-		var data db.JSON
-		data, renderErr = render(o)
-		p.Add(data, len(data))
-		last = o.head().ID
-		return renderErr == nil
-	}, dest...)
-	return p, errors.Join(err, renderErr)
-}
-
-// ParseCursor accepts a cursor that List could have given, or none.
-func ParseCursor(cursor string) (string, error) {
-	if cursor != "" && !validID(cursor) {
-		return "", errors.New("must be the next of an earlier page")
-	}
-	return cursor, nil
-}
-
-// Move takes a client's object to a status, unless it is there already.
-func (k Kind) Move(tx db.Tx, clientID int64, id, status string) (_ db.JSON, moved bool, _ error) {
-	if validID(id) {
-		tx.Lock(id)
-	}
-	o, err := k.load(tx, clientID, id)
-	if err != nil {
-		return "", false, err
-	}
-	h := o.head()
-	if h.Status == status {
-		data, err := render(o)
-		return data, false, err
-	}
-	if !slices.Contains(k.Lifecycle, Step{h.Status, status}) {
-		return "", false, problem.New(problem.InvalidTransition, "The %s is %s and cannot become %s", k.Name, h.Status, status)
-	}
-	h.Status, h.UpdatedAt = status, max(tx.Now(), h.UpdatedAt)
-	if err := tx.Exec(`UPDATE `+k.Table+` SET status = $1, updated_at = $2 WHERE id = $3`, h.Status, h.UpdatedAt, id); err != nil {
-		return "", false, err
-	}
-	data, err := Publish(tx, k.Name+"."+status, o)
-	return data, true, err
-}
-
 // load makes no difference between another client's object and none.
-func (k Kind) load(r db.Reader, clientID int64, id string) (Object, error) {
-	o, dest := k.blank()
-	err := db.ErrNoRows
-	if validID(id) {
-		err = r.Query(k.selectFrom()+` WHERE id = $1`, id).Scan(dest...)
+func (k Kind) load(r db.Reader, viewer int64, id string) (o Object, err error) {
+	if err = db.ErrNoRows; validID(id) {
+		o, err = k.scan(r.QueryRow(k.selectFrom()+` WHERE id = $1`, id), viewer)
 	}
-	if errors.Is(err, db.ErrNoRows) || err == nil && clientID != AnyClient && clientID != o.head().ClientID {
-		return nil, problem.New(problem.NotFound, "There is no such %s", k.Name)
+	if errors.Is(err, db.ErrNoRows) || err == nil && viewer != events.Everyone && viewer != o.head().ClientID {
+		return nil, k.notFound()
 	}
 	return o, err
 }
 
+func (k Kind) notFound() error { return problem.New(problem.NotFound, "There is no such %s", k.Name) }
+
 func (k Kind) selectFrom() string {
-	return `SELECT id, client_id, status, created_at, updated_at, ` + k.Columns + ` FROM ` + k.Table
+	return `SELECT id, client_id, (SELECT name FROM clients WHERE id = o.client_id), status, reason, created_at, updated_at, ` +
+		k.Columns + ` FROM ` + k.Table + ` o`
 }
 
-// blank returns an empty object, and where a row of selectFrom goes in it.
-func (k Kind) blank() (Object, []any) {
+// scan reads a row of selectFrom.
+func (k Kind) scan(row db.Row, viewer int64) (Object, error) {
 	o, dest := k.New()
 	h := o.head()
-	return o, append([]any{&h.ID, &h.ClientID, &h.Status, &h.CreatedAt, &h.UpdatedAt}, dest...)
+	err := row.Scan(append([]any{&h.ID, &h.ClientID, &h.Client, &h.Status, &h.Reason, &h.CreatedAt, &h.UpdatedAt}, dest...)...)
+	if viewer != events.Everyone {
+		h.Client = ""
+	}
+	return o, err
 }
 
 // validID keeps from the database text that it may not be able to hold.

@@ -3,9 +3,6 @@
 package state
 
 import (
-	"slices"
-	"strconv"
-
 	"orderd/internal/db"
 	"orderd/internal/problem"
 )
@@ -36,9 +33,9 @@ func Instrument(isin string) Gate {
 
 // IsOpen reads the gate.
 func (g Gate) IsOpen(r db.Reader) (bool, error) {
-	var closed int
-	err := r.Query(`SELECT count(*) FROM closures WHERE name = $1`, g.name).Scan(&closed)
-	return closed == 0, err
+	var closures int
+	err := r.QueryRow(`SELECT count(*) FROM closures WHERE name = $1`, g.name).Scan(&closures)
+	return closures == 0, err
 }
 
 // Set opens or closes the gate. It waits for the writes that have passed it, so
@@ -54,20 +51,17 @@ func (g Gate) Set(tx db.Tx, open bool) error {
 // RequireOpen refuses with the first of the gates that is closed. If none is,
 // they stay open until tx ends.
 func RequireOpen(tx db.Tx, gates ...Gate) error {
-	tx.Share(lock)
-	// Every order passes here, so it is one query, and one that usually finds nothing.
-	query, names := `SELECT name FROM closures WHERE name = $1`, []any{gates[0].name}
-	for _, g := range gates[1:] {
-		names = append(names, g.name)
-		query += ` UNION ALL SELECT name FROM closures WHERE name = $` + strconv.Itoa(len(names))
-	}
-	var name string
-	var closed []string
-	err := tx.Query(query, names...)(func() bool { closed = append(closed, name); return true }, &name)
 	for _, g := range gates {
-		if slices.Contains(closed, g.name) {
-			return problem.New(g.code, "%s", g.refusal)
+		if err := tx.Forbid(closed(g), lock, `SELECT 1 FROM closures WHERE name = $1`, g.name); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
+
+// closed is a gate's refusal. Every order passes here, so the problem is made
+// only when somebody asks for it.
+type closed Gate
+
+func (c closed) Error() string { return c.refusal }
+func (c closed) Unwrap() error { return problem.New(c.code, "%s", c.refusal) }

@@ -64,7 +64,7 @@ func (g *Guard) identify(hash string) (Identity, error) {
 		return t.who, nil
 	}
 	var who Identity
-	err := g.db.Query(`SELECT c.id, c.name, c.role FROM tokens t JOIN clients c ON c.id = t.client_id WHERE t.hash = $1`,
+	err := g.db.QueryRow(`SELECT c.id, c.name, c.role FROM tokens t JOIN clients c ON c.id = t.client_id WHERE t.hash = $1`,
 		hash).Scan(&who.ID, &who.Name, &who.Role)
 	if err != nil {
 		return Identity{}, err

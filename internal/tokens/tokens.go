@@ -47,7 +47,7 @@ func Find(r db.Reader, name string) (Identity, error) {
 	if CheckName(name) != nil {
 		return who, db.ErrNoRows
 	}
-	err := r.Query(`SELECT id, role FROM clients WHERE name = $1`, name).Scan(&who.ID, &who.Role)
+	err := r.QueryRow(`SELECT id, role FROM clients WHERE name = $1`, name).Scan(&who.ID, &who.Role)
 	return who, err
 }
 
@@ -70,7 +70,7 @@ func Add(tx db.Tx, name string, role Role) (string, error) {
 	id := strings.ToLower(rand.Text()[:10])
 	token := "ord_" + id + "_" + strings.ToLower(rand.Text())
 	return token, tx.Exec(`INSERT INTO tokens (id, client_id, hash, created_at) VALUES ($1, $2, $3, $4)`,
-		id, who.ID, hash(token), tx.Now())
+		id, who.ID, hash(token), tx.Now().Wall)
 }
 
 // A token has 130 random bits, so a fast hash is enough.
@@ -89,14 +89,16 @@ type Info struct {
 
 // List returns the tokens that work, oldest first.
 func List(r db.Reader) ([]Info, error) {
-	var (
-		all []Info
-		t   Info
-	)
-	rows := r.Query(`SELECT t.id, c.name, c.role, t.created_at
-		FROM tokens t JOIN clients c ON c.id = t.client_id ORDER BY t.created_at, t.id`)
-	err := rows(func() bool { all = append(all, t); return true }, &t.ID, &t.Name, &t.Role, &t.CreatedAt)
-	return all, err
+	var all []Info
+	for row := range r.Query(`SELECT t.id, c.name, c.role, t.created_at
+		FROM tokens t JOIN clients c ON c.id = t.client_id ORDER BY t.created_at, t.id`) {
+		var t Info
+		if err := row.Scan(&t.ID, &t.Name, &t.Role, &t.CreatedAt); err != nil {
+			return nil, err
+		}
+		all = append(all, t)
+	}
+	return all, nil
 }
 
 // Revoke deletes a token, given whole or by its id. Its client's orders and keys stay.

@@ -4,6 +4,7 @@ package web
 
 import (
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"maps"
 	"net/http"
@@ -66,6 +67,29 @@ func (c *Call) Pick(methods map[string]func(*Call) error) (func(*Call) error, er
 
 // Var is a variable of the path.
 func (c *Call) Var(name string) string { return mux.Vars(c.Request)[name] }
+
+// ObjectID is {id} in the path. A UUID is the same in any letter case.
+func (c *Call) ObjectID() string { return strings.ToLower(c.Var("id")) }
+
+// Path is the request's path, in one spelling for each object.
+func (c *Call) Path() string {
+	return strings.Replace(c.Request.URL.Path, c.Var("id"), c.ObjectID(), 1)
+}
+
+// Key reads the Idempotency-Key header.
+func (c *Call) Key() (string, error) { return ParseKey(c.Request.Header.Values("Idempotency-Key")...) }
+
+// QueriedKey reads a query that has a key, and nothing else.
+func (c *Call) QueriedKey() (string, error) {
+	q := c.Query()
+	key := q.Text("key", func(text string) (string, error) {
+		if text == "" {
+			return "", errors.New("is required")
+		}
+		return ParseKey(text)
+	})
+	return key, q.Err()
+}
 
 // Query starts reading the query.
 func (c *Call) Query() *fields.Query { return fields.NewQuery(c.rawQuery()) }

@@ -2,10 +2,10 @@ package postgres
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
@@ -21,13 +21,14 @@ type Progress func(table string, copied, total int64)
 
 // Copy puts all of source into the empty database at url, in one transaction.
 // Ids are kept, so tokens, keys and cursors go on working. It returns the number
-// of rows.
-func Copy(ctx context.Context, source db.Reader, url string, progress Progress) (rows int64, err error) {
-	config, err := parseURL(url)
+// of rows. now is the source's time, from which its steady clock goes on.
+func Copy(ctx context.Context, source db.Reader, now db.Moment, url string, progress Progress) (rows int64, err error) {
+	started := time.Now()
+	target, err := parseURL(url)
 	if err != nil {
 		return 0, err
 	}
-	err = setUp(ctx, config, func(tx pgx.Tx) error {
+	err = target.setUp(ctx, func(tx pgx.Tx) error {
 		if err := migrate(ctx, tx, true); err != nil {
 			return err
 		}
@@ -35,7 +36,9 @@ func Copy(ctx context.Context, source db.Reader, url string, progress Progress) 
 		if err != nil {
 			return err
 		}
-		names = slices.DeleteFunc(names, func(name string) bool { return name == "orderd_format" || name == "health_probe" })
+		names = slices.DeleteFunc(names, func(name string) bool {
+			return name == "orderd_format" || name == "health_probe" || name == "clock"
+		})
 		for _, table := range names {
 			if err := requireEmpty(ctx, tx, table); err != nil {
 				return err
@@ -48,9 +51,24 @@ func Copy(ctx context.Context, source db.Reader, url string, progress Progress) 
 			}
 			rows += n
 		}
-		return nil
+		if now.Offset() == 0 {
+			return nil
+		}
+		return setSteadyClock(ctx, tx, now.Steady.Add(time.Since(started)))
 	})
 	return rows, err
+}
+
+// setSteadyClock makes now_ms() go on from steady. The offset is written into the
+// function, so that reading the clock reads no table.
+func setSteadyClock(ctx context.Context, tx pgx.Tx, steady db.Time) error {
+	const wall = `floor(date_part('epoch', statement_timestamp()) * 1000)::bigint`
+	var offset int64
+	err := tx.QueryRow(ctx, `INSERT INTO clock VALUES (1, `+wall+`, $1, 0) RETURNING steady - wall`, int64(steady)).Scan(&offset)
+	if err == nil {
+		_, err = tx.Exec(ctx, fmt.Sprintf(`CREATE OR REPLACE FUNCTION now_ms() RETURNS bigint LANGUAGE sql STABLE AS $$ SELECT %s + %d $$`, wall, offset))
+	}
+	return err
 }
 
 func requireEmpty(ctx context.Context, tx pgx.Tx, table string) error {
@@ -66,38 +84,41 @@ func requireEmpty(ctx context.Context, tx pgx.Tx, table string) error {
 
 func copyTable(ctx context.Context, source db.Reader, tx pgx.Tx, table string, progress Progress) (copied int64, err error) {
 	var total int64
-	if err := source.Query(`SELECT count(*) FROM ` + table).Scan(&total); err != nil {
+	if err := source.QueryRow(`SELECT count(*) FROM ` + table).Scan(&total); err != nil {
 		return 0, err
 	}
-	described, err := tx.Prepare(ctx, "", `SELECT * FROM `+table)
-	if err != nil {
-		return 0, err
+	empty, _ := tx.Query(ctx, `SELECT * FROM `+table+` LIMIT 0`) // its error comes again from Err
+	fields := slices.Clone(empty.FieldDescriptions())
+	if empty.Close(); empty.Err() != nil {
+		return 0, empty.Err()
 	}
 	var columns []string
-	row := make([]any, len(described.Fields))
-	dest := make([]any, len(row))
-	for i, field := range described.Fields {
-		columns, dest[i] = append(columns, field.Name), &row[i]
+	values := make([]any, len(fields))
+	dest := make([]any, len(fields))
+	for i, field := range fields {
+		columns, dest[i] = append(columns, field.Name), &values[i]
 	}
 
 	var chunk [][]any
-	var sendErr error
-	send := func() bool {
-		_, sendErr = tx.CopyFrom(ctx, pgx.Identifier{table}, columns, pgx.CopyFromRows(chunk))
-		copied, chunk = copied+int64(len(chunk)), chunk[:0]
-		progress(table, copied, total)
-		return sendErr == nil
+	for row := range source.Query(`SELECT ` + strings.Join(columns, ", ") + ` FROM ` + table) {
+		if err := row.Scan(dest...); err != nil {
+			return 0, err
+		}
+		chunk, copied = append(chunk, slices.Clone(values)), copied+1
+		if len(chunk) == chunkRows || copied >= total {
+			if _, err := tx.CopyFrom(ctx, pgx.Identifier{table}, columns, pgx.CopyFromRows(chunk)); err != nil {
+				return 0, err
+			}
+			chunk = chunk[:0]
+			progress(table, copied, total)
+		}
 	}
-	err = source.Query(`SELECT `+strings.Join(columns, ", ")+` FROM `+table)(func() bool {
-		chunk = append(chunk, slices.Clone(row))
-		return len(chunk) < chunkRows || send()
-	}, dest...)
-	if err != nil || sendErr != nil || len(chunk) > 0 && !send() {
-		return 0, errors.Join(err, sendErr)
+	if copied != total {
+		return 0, fmt.Errorf("the source is damaged: it counts %d rows and has %d", total, copied)
 	}
 
 	// New ids go on after the copied ones.
-	if id := described.Fields[0]; id.Name == "id" && id.DataTypeOID == pgtype.Int8OID {
+	if id := fields[0]; id.Name == "id" && id.DataTypeOID == pgtype.Int8OID {
 		_, err = tx.Exec(ctx, `SELECT setval(pg_get_serial_sequence($1, 'id'), max(id)) FROM `+table, table)
 	}
 	return copied, err

@@ -10,11 +10,15 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-//go:embed schema.sql
-var schema string
+var (
+	//go:embed format1.sql
+	format1 string
+	//go:embed format2.sql
+	format2 string
+)
 
 // migrations takes an empty database through every format, in step with SQLite's.
-func migrations() []string { return []string{schema} }
+func migrations() []string { return []string{format1, format2} }
 
 // migrate applies the missing migrations. Servers that start together take turns.
 func migrate(ctx context.Context, tx pgx.Tx, create bool) error {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"net"
 	"strings"
 	"sync/atomic"
@@ -14,10 +13,14 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"orderd/internal/db"
 )
 
-// connectTimeout is for each host, and leaves time within deadline for the next.
-const connectTimeout = 2 * time.Second
+const (
+	connectTimeout = 2 * time.Second // for each host; it leaves time within Deadline for the next
+	defaultConns   = 24              // four servers fit in PostgreSQL's default max_connections
+)
 
 // errBadURL quotes nothing of the URL: in a malformed one, any part may be the
 // password.
@@ -32,34 +35,87 @@ func IsURL(name string) bool {
 // Open connects to the host in url that can write, and brings the database to
 // the newest format. Only with create may it be an empty one.
 func Open(ctx context.Context, url string, create bool) (*DB, error) {
-	config, err := parseURL(url)
+	target, err := parseURL(url)
 	if err != nil {
 		return nil, err
 	}
-	if err := setUp(ctx, config, func(tx pgx.Tx) error { return migrate(ctx, tx, create) }); err != nil {
+	d := &DB{
+		settings: target.settings,
+		lookUps:  db.NewQueue[lookUp](),
+		writes:   db.NewQueue[write](),
+		places:   db.NewPlaces(db.WritePlaces),
+	}
+	err = target.setUp(ctx, func(tx pgx.Tx) error {
+		if err := migrate(ctx, tx, create); err != nil {
+			return err
+		}
+		return tx.QueryRow(ctx, `SELECT coalesce(max(steady - wall), 0) FROM clock`).Scan(&d.offset)
+	})
+	if err != nil {
 		return nil, err
 	}
-	d := new(DB)
-	if d.writes, err = newPool(config, writeConns); err != nil {
+
+	// A third of the connections read. Writes that wait for a lock by themselves
+	// leave some for the groups.
+	reading := target.MaxConns / 3
+	if target.MaxConns == 2 {
+		reading = 1
+	}
+	writing := target.MaxConns - reading
+	d.alone = make(chan struct{}, max(1, writing-groupWorkers))
+	if d.writers, err = target.newPool(writing, d.requireStandby); err != nil {
 		return nil, err
 	}
-	if d.reads, err = newPool(config, readConns); err != nil {
-		d.writes.Close()
+	if reading == 0 {
+		d.readers = d.writers
+	} else if d.readers, err = target.newPool(reading, nil); err != nil {
+		d.writers.Close()
 		return nil, err
+	}
+	for range groupWorkers {
+		d.workers.Go(d.groupLoop)
+	}
+	for range lookUpWorkers {
+		d.workers.Go(d.lookUpLoop)
 	}
 	return d, nil
 }
 
-func parseURL(url string) (*pgxpool.Config, error) {
+// target is where to connect, and what to set in each transaction there.
+type target struct {
+	*pgxpool.Config
+	settings statement
+}
+
+// settings go with every transaction rather than with the session, which a pooler
+// may refuse, ignore or share.
+//
+// A query is planned once. A plan made while a table was empty must not go on
+// reading all of it as it fills, so only plans that walk an index are allowed.
+const settings = `SELECT
+	CASE WHEN $1 <> '' THEN set_config('search_path', $1, true) END,
+	set_config('statement_timeout', '3s', true),
+	set_config('lock_timeout', '0', true),
+	set_config('plan_cache_mode', 'force_generic_plan', true),
+	set_config('enable_seqscan', 'off', true),
+	set_config('enable_bitmapscan', 'off', true),
+	set_config('enable_hashjoin', 'off', true),
+	set_config('enable_mergejoin', 'off', true),
+	set_config('jit', 'off', true)`
+
+func parseURL(url string) (target, error) {
 	config, err := pgxpool.ParseConfig(url)
 	if err != nil {
-		return nil, errBadURL
+		return target{}, errBadURL
 	}
 	// An @ beyond the user's part ends a password that was taken for a host or a
 	// database, and errors would quote those.
 	_, rest, _ := strings.Cut(url, "://")
 	if user, rest, ok := strings.Cut(rest, "@"); ok && (strings.ContainsAny(user, "/?#") || strings.Contains(rest, "@")) {
-		return nil, errBadURL
+		return target{}, errBadURL
+	}
+	if plain, err := pgconn.ParseConfig(url); err == nil && plain.RuntimeParams["pool_max_conns"] == "" {
+		config.MaxConns = defaultConns
 	}
 	c := config.ConnConfig
 	if c.ConnectTimeout == 0 {
@@ -67,30 +123,25 @@ func parseURL(url string) (*pgxpool.Config, error) {
 	}
 	// A replica may lag, and so call a used key unused.
 	c.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
+	c.RuntimeParams["application_name"] = cmp.Or(c.RuntimeParams["application_name"], "orderd")
+	c.RuntimeParams["client_encoding"] = "UTF8"
+
+	searchPath := c.RuntimeParams["search_path"]
+	delete(c.RuntimeParams, "search_path") // which PgBouncer refuses at the start
 	c.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
-		// Set for the session, so that neither a default nor a reload weakens it.
-		return conn.Exec(ctx, `SELECT set_config('synchronous_commit',
-			CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, false)`).Close()
+		if searchPath == "" || c.DefaultQueryExecMode == pgx.QueryExecModeExec {
+			return nil
+		}
+		// A batch's statements are prepared before its settings have run.
+		return conn.ExecParams(ctx, `SELECT set_config('search_path', $1, false)`, [][]byte{[]byte(searchPath)}, nil, nil, nil).Read().Err
 	}
-	maps.Copy(c.RuntimeParams, map[string]string{
-		"application_name":              cmp.Or(c.RuntimeParams["application_name"], "orderd"),
-		"client_encoding":               "UTF8",
-		"default_transaction_isolation": "read committed",
-		// Each query is planned once. A plan made while a table was empty must
-		// not go on reading all of it as it fills.
-		"enable_seqscan":  "off",
-		"plan_cache_mode": "force_generic_plan",
-		"jit":             "off",
-		// A frozen server loses its locks before those who wait for them give up.
-		"idle_in_transaction_session_timeout": "2s",
-		"statement_timeout":                   "3s",
-	})
-	return config, nil
+	return target{config, statement{query: settings, args: []any{searchPath}}}, nil
 }
 
-func newPool(config *pgxpool.Config, size int32) (*pgxpool.Pool, error) {
-	config = config.Copy()
-	config.MaxConns, config.BeforeConnect = size, forbidCancel
+func (t target) newPool(size int32, afterConnect func(context.Context, *pgx.Conn) error) (*pgxpool.Pool, error) {
+	config := t.Copy()
+	config.MaxConns, config.MinConns, config.MinIdleConns = size, t.MinConns*size/t.MaxConns, t.MinIdleConns*size/t.MaxConns
+	config.BeforeConnect, config.AfterConnect = forbidCancel, afterConnect
 	return pgxpool.NewWithConfig(context.Background(), config)
 }
 
@@ -114,19 +165,39 @@ func forbidCancel(_ context.Context, c *pgx.ConnConfig) error {
 }
 
 // setUp runs fn in a transaction that may take as long as it needs.
-func setUp(ctx context.Context, config *pgxpool.Config, fn func(pgx.Tx) error) error {
-	conn, err := pgx.ConnectConfig(ctx, config.ConnConfig)
+func (t target) setUp(ctx context.Context, fn func(pgx.Tx) error) error {
+	conn, err := pgx.ConnectConfig(ctx, t.ConnConfig)
 	if err != nil {
-		return fmt.Errorf("%w\ncheck the URL, and that it names the primary: orderd does not use a standby", err)
+		return advise(err)
 	}
 	defer conn.Close(ctx)
 	if encoding := conn.PgConn().ParameterStatus("server_encoding"); encoding != "UTF8" && encoding != "SQL_ASCII" {
 		return fmt.Errorf("the database's encoding is %s, which cannot hold all text; create one with ENCODING 'UTF8'", encoding)
 	}
-	return pgx.BeginFunc(ctx, conn, func(tx pgx.Tx) error {
-		if _, err := tx.Exec(ctx, `SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = '1min'`); err != nil {
+	return advise(pgx.BeginTxFunc(ctx, conn, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
+		_, err := session{ctx, conn}.send(&t.settings, &statement{query: guarantees, args: []any{noLockTimeout}})
+		if err == nil {
+			_, err = tx.Exec(ctx, `SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = '1min'`)
+		}
+		if err != nil {
 			return err
 		}
 		return fn(tx)
-	})
+	}))
+}
+
+// advise adds the remedy to the errors that a URL causes.
+func advise(err error) error {
+	_, connecting := errors.AsType[*pgconn.ConnectError](err)
+	switch code := sqlState(err); {
+	case errors.Is(err, pgconn.ErrReadOnlyConnection):
+		return fmt.Errorf("%w\nthe URL must name the primary: orderd does not use a standby", err)
+	case connecting && (code == "42704" || strings.Contains(err.Error(), "startup parameter")):
+		return fmt.Errorf("%w\nthe server does not know that parameter: mend its spelling, or take it out of the URL", err)
+	case connecting:
+		return fmt.Errorf("%w\ncheck the URL, and that the server runs", err)
+	case code == "26000" || code == "42P05": // a prepared statement is missing, or there already
+		return fmt.Errorf("%w\nbehind a pooler in transaction mode, add default_query_exec_mode=exec to the URL", err)
+	}
+	return err
 }

@@ -1,5 +1,5 @@
 // Package postgres keeps orderd's data in a PostgreSQL database that many
-// servers share. Each write is a transaction of its own, and they overlap.
+// servers share. Transactions overlap, and waiting writes share one: group.go.
 package postgres
 
 import (
@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,109 +18,160 @@ import (
 	"orderd/internal/db"
 )
 
-const (
-	// Reads have their own connections, so they go on while writes are stuck.
-	// Four servers fit in PostgreSQL's default max_connections.
-	writeConns = 16
-	readConns  = 8
-	maxWaiting = 1024 // writes that wait for a connection; the next is refused at once
-
-	// deadline bounds a query or a transaction, with its wait for a connection.
-	deadline = 5 * time.Second
-)
+// Deadline bounds a query or a transaction, with its wait for a connection.
+const Deadline = 5 * time.Second
 
 // DB is a db.DB on PostgreSQL.
 type DB struct {
-	reads, writes *pgxpool.Pool
-	writers       atomic.Int64
-	commits       atomic.Uint64
-	folder        folder
-	probe         db.Probe
+	// Reads have their own connections, so they go on while writes are stuck.
+	readers, writers *pgxpool.Pool
+	settings         statement
+	offset           db.Time // of the steady clock
+	ids              db.IDs
+
+	lookUps *db.Queue[lookUp]
+	writes  *db.Queue[write]
+	places  *db.Places
+	alone   chan struct{} // a token for each write that has a transaction to itself
+	workers sync.WaitGroup
+
+	waitingAlone     atomic.Int64
+	written, commits atomic.Uint64
+	probe            db.Probe
 }
 
-// Query implements db.Reader.
-func (d *DB) Query(query string, args ...any) db.Rows {
-	return func(more func() bool, dest ...any) error {
-		return d.borrow(d.reads, func(ctx context.Context, conn *pgx.Conn) error {
-			rows, _ := conn.Query(ctx, query, args...) // its error comes again in rows
-			return scan(rows, more, dest)
-		})
-	}
-}
-
-func scan(rows pgx.Rows, more func() bool, dest []any) error {
-	for rows.Next() {
-		if rows.Scan(dest...) != nil || !more() {
-			break
-		}
-	}
-	rows.Close()
-	return rows.Err()
-}
-
-// Write implements db.DB.
+// Write gives fn a transaction of its own.
 func (d *DB) Write(fn func(db.Tx) error) error {
-	defer d.writers.Add(-1)
-	if d.writers.Add(1) > writeConns+maxWaiting {
-		return fmt.Errorf("%w: %d writes are waiting", db.ErrUnavailable, maxWaiting)
+	ctx, cancel := context.WithTimeout(context.Background(), Deadline)
+	defer cancel()
+	d.waitingAlone.Add(1)
+	select {
+	case d.alone <- struct{}{}:
+		defer func() { <-d.alone }()
+	case <-ctx.Done(): // and so borrow fails
 	}
-	err := d.borrow(d.writes, func(ctx context.Context, conn *pgx.Conn) error { return d.transact(ctx, conn, fn) })
-	if err == nil {
-		d.commits.Add(1)
-	} else if errors.Is(err, db.ErrUnavailable) {
-		d.probe.Failed()
-	}
+	d.waitingAlone.Add(-1)
+
+	err := d.borrow(ctx, d.writers, func(s session) error {
+		now, err := d.begin(s, noLockTimeout)
+		if err != nil {
+			return err
+		}
+		t := &tx{db: d, now: now, session: &s}
+		fnErr := db.Safely(fn, t)
+		if err := t.flush(); err != nil {
+			return err
+		} else if fnErr != nil {
+			return fnErr
+		}
+		return s.exec(`COMMIT`)
+	})
+	d.count(1, err)
 	if sqlState(err) == timedOut {
 		err = errors.Join(err, d.evictStalled())
 	}
 	return err
 }
 
-// evictStalled ends the sessions whose server fell silent halfway through sending
-// a batch, and which hold locks in this schema. None of PostgreSQL's timeouts
-// covers that state, so whoever has waited for them in vain does it.
-func (d *DB) evictStalled() error {
-	return d.Query(`
-		SELECT count(pg_terminate_backend(pid)) FROM pg_stat_activity a
-		WHERE datname = current_database() AND usename = current_user
-		AND state = 'active' AND wait_event = 'ClientRead' AND query NOT ILIKE 'copy %'
-		AND query_start < now() - interval '2s'
-		AND EXISTS (
-			SELECT FROM pg_locks l LEFT JOIN pg_class c ON c.oid = l.relation
-			WHERE l.pid = a.pid AND (l.classid = hashtext(current_schema())::oid
-				OR c.relnamespace = to_regnamespace(quote_ident(current_schema()))))`).Scan(new(int64))
+// count notes how a transaction of so many writes ended.
+func (d *DB) count(writes int, err error) {
+	if err == nil {
+		d.written.Add(uint64(writes))
+		d.commits.Add(1)
+	} else if errors.Is(err, db.ErrUnavailable) {
+		d.probe.Failed()
+	}
 }
 
-// borrow lends use a connection, and marks the failures that can pass.
-func (d *DB) borrow(pool *pgxpool.Pool, use func(context.Context, *pgx.Conn) error) error {
-	ctx, cancel := context.WithTimeout(context.Background(), deadline)
-	defer cancel()
+// borrow lends use a connection, rolls back what it leaves open, and marks the
+// failures that can pass.
+func (d *DB) borrow(ctx context.Context, pool *pgxpool.Pool, use func(session) error) error {
 	conn, err := pool.Acquire(ctx)
 	if err != nil {
 		return fmt.Errorf("%w: %w", db.ErrUnavailable, err)
 	}
 	defer conn.Release()
-	if err = use(ctx, conn.Conn()); err == nil {
-		return nil
+	s := session{ctx, conn.Conn()}
+	err = use(s)
+	if s.conn.PgConn().TxStatus() != 'I' {
+		_ = s.exec(`ROLLBACK`) // if this fails, the pool drops the connection
 	}
 	switch code := sqlState(err); {
+	case err == nil:
+		return nil
 	case ctx.Err() != nil:
-	case conn.Conn().IsClosed() || code == readOnlyTransaction:
+	case s.conn.IsClosed() || code == readOnlyTransaction:
 		// The primary has gone or stepped down. Its other connections are no
 		// better, and new ones look for the host that can write.
-		d.reads.Reset()
-		d.writes.Reset()
+		d.readers.Reset()
+		d.writers.Reset()
 	case !passing(code):
-		return err
+		return advise(err)
 	}
 	return fmt.Errorf("%w: %w", db.ErrUnavailable, err)
 }
+
+// session is a borrowed connection, and how long it may be used.
+type session struct {
+	ctx  context.Context
+	conn *pgx.Conn
+}
+
+// statement is SQL, and what is to be made of its result.
+type statement struct {
+	query   string
+	args    []any
+	rows    func(pgx.Rows) error    // if it has any
+	changed func(count int64) error // if that matters
+	verdict error                   // what one of those returned
+}
+
+// send runs statements in one round trip, and fills in their verdicts. It returns
+// how many ran, and the database's error if that is not all.
+func (s session) send(statements ...*statement) (ran int, err error) {
+	batch := pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, 0, len(statements))}
+	for _, st := range statements {
+		args := make([]any, len(st.args))
+		for i, arg := range st.args {
+			args[i] = db.Plain(arg)
+		}
+		batch.Queue(st.query, args...)
+	}
+	results := s.conn.SendBatch(s.ctx, &batch)
+	defer results.Close() // on a panic too
+	for i, st := range statements {
+		if err := st.read(results); err != nil {
+			return i, err
+		}
+	}
+	return len(statements), results.Close()
+}
+
+func (st *statement) read(results pgx.BatchResults) error {
+	if st.rows == nil {
+		tag, err := results.Exec()
+		if err == nil && st.changed != nil {
+			st.verdict = st.changed(tag.RowsAffected())
+		}
+		return err
+	}
+	rows, err := results.Query()
+	if err != nil {
+		return err
+	}
+	defer rows.Close()
+	st.verdict = st.rows(rows)
+	rows.Close()
+	return rows.Err()
+}
+
+// exec sends one message, which PostgreSQL gets whole or times out on.
+func (s session) exec(query string) error { return s.conn.PgConn().Exec(s.ctx, query).Close() }
 
 // Values of SQLSTATE.
 const (
 	readOnlyTransaction = "25006"
 	timedOut            = "57014"
-	unchanged           = "OD001" // our own, from raise_unchanged
 )
 
 func sqlState(err error) string {
@@ -135,37 +187,23 @@ func passing(code string) bool {
 	return len(code) == 5 && slices.Contains([]string{"08", "40", "53", "55", "57", "58"}, code[:2])
 }
 
-// AwaitWriters waits out the transactions that are writing to table now. Each
-// takes this lock before it draws an id, and holds it until its rows are
-// visible. Looking at locks, rather than taking one, holds up no writer.
-func (d *DB) AwaitWriters(table string) error {
-	var writers []string // nil: not known yet
-	for start := time.Now(); time.Since(start) < deadline; time.Sleep(time.Millisecond) {
-		err := d.Query(`
-			SELECT coalesce(array_agg(virtualtransaction), '{}') FROM pg_locks
-			WHERE database = (SELECT oid FROM pg_database WHERE datname = current_database())
-			AND relation = $1::text::regclass AND mode = 'RowExclusiveLock'
-			AND ($2::text[] IS NULL OR virtualtransaction = ANY ($2))`, table, writers).Scan(&writers)
-		if err != nil || len(writers) == 0 {
-			return err
-		}
-	}
-	stuck := fmt.Errorf("%w: a transaction has been writing to %s for over %s", db.ErrUnavailable, table, deadline)
-	return errors.Join(stuck, d.evictStalled())
-}
+// Wall implements db.DB.
+func (d *DB) Wall(steady db.Time) db.Time { return steady - d.offset }
 
 // Health implements db.DB.
 func (d *DB) Health() error { return d.probe.Check(d) }
 
 // Stats implements db.DB.
 func (d *DB) Stats() db.Stats {
-	commits := d.commits.Load()
-	return db.Stats{Writes: commits, Commits: commits, Waiting: max(0, int(d.writers.Load())-writeConns)}
+	return db.Stats{Writes: d.written.Load(), Commits: d.commits.Load(), Waiting: len(d.writes.Jobs) + int(d.waitingAlone.Load())}
 }
 
 // Close implements db.DB.
 func (d *DB) Close() error {
 	d.writes.Close()
-	d.reads.Close()
+	d.lookUps.Close()
+	d.workers.Wait()
+	d.writers.Close()
+	d.readers.Close()
 	return nil
 }

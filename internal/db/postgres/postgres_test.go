@@ -46,7 +46,7 @@ func TestServersMayMigrateAtTheSameTime(t *testing.T) {
 func TestANewerOrForeignDatabaseIsRefused(t *testing.T) {
 	for want, setUp := range map[string]string{
 		"another program's": `CREATE TABLE orders (v int)`,
-		"format 2, newer":   `CREATE TABLE orderd_format AS SELECT 2 AS format`,
+		"format 3, newer":   `CREATE TABLE orderd_format AS SELECT 3 AS format`,
 	} {
 		url := pgtest.URL(t)
 		pgtest.Exec(t, pgtest.Connect(t, url), setUp)
@@ -61,7 +61,7 @@ func TestSettingsCannotWeakenACommit(t *testing.T) {
 		d := mustOpen(t, pgtest.URL(t)+"&synchronous_commit="+given+"&options=-cdefault_transaction_isolation%3Dserializable")
 		var got string
 		err := d.Write(func(tx db.Tx) error {
-			return tx.Query(`SELECT current_setting('synchronous_commit') || ', ' || current_setting('transaction_isolation')`).Scan(&got)
+			return tx.QueryRow(`SELECT current_setting('synchronous_commit') || ', ' || current_setting('transaction_isolation')`).Scan(&got)
 		})
 		if got != want+", read committed" {
 			t.Errorf("%s: got %q, %v", given, got, err)
@@ -90,7 +90,7 @@ func TestAFailedStatementSticksEvenIfIgnored(t *testing.T) {
 	if sqlState(err) != "23505" || errors.Is(err, db.ErrUnavailable) {
 		t.Errorf("got %v, want the unique violation", err)
 	}
-	if err := d.Query(`SELECT name FROM closures`).Scan(new(string)); !errors.Is(err, db.ErrNoRows) {
+	if err := d.QueryRow(`SELECT name FROM closures`).Scan(new(string)); !errors.Is(err, db.ErrNoRows) {
 		t.Errorf("got %v, want no rows", err)
 	}
 }

@@ -1,114 +1,131 @@
 package postgres
 
 import (
-	"context"
-	"slices"
+	"cmp"
+	"errors"
+	"iter"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
 
 	"orderd/internal/db"
 )
 
 // tx holds statements back until a result is needed, and sends them together.
-// That takes an order from eight round trips to two.
+//
+// In a group it has no session and can only hold them. A write that needs a
+// result, or a lock for itself, then fails with errAlone.
 type tx struct {
-	ctx    context.Context
-	conn   *pgx.Conn
-	folder *folder
-	queued pgx.Batch
-	now    db.Time
-	err    error
+	db      *DB
+	now     db.Moment
+	session *session
+	held    []*statement
+	guards  map[guard]*statement // Forbid's statements, which a group sends once
+	err     error
 }
 
-func (d *DB) transact(ctx context.Context, conn *pgx.Conn, fn func(db.Tx) error) error {
-	t := &tx{ctx: ctx, conn: conn, folder: &d.folder}
-	t.queued.Queue(`BEGIN`)
-	err := fn(t)
-	if err == nil {
-		t.queued.Queue(`COMMIT`)
-		err = t.flush()
-	}
-	if conn.PgConn().TxStatus() != 'I' {
-		_, _ = conn.Exec(ctx, `ROLLBACK`) // if this fails, the pool drops the connection
-	}
-	if t.err != nil {
-		return t.err
-	}
-	return err
-}
+type guard struct{ query, arg string }
 
-func (t *tx) flush() error {
-	if t.err == nil {
-		t.err = t.conn.SendBatch(t.ctx, &t.queued).Close()
-	}
-	t.queued = pgx.Batch{}
+func (t *tx) Now() db.Moment { return t.now }
+func (t *tx) NewID() string  { return t.db.ids.Next(t.now.Steady) }
+
+func (t *tx) hold(st *statement) error {
+	t.held = append(t.held, st)
 	return t.err
 }
 
-func (t *tx) Now() db.Time {
-	if t.now == 0 {
-		_ = t.Query(`SELECT now_ms()`).Scan(&t.now) // an error sticks, and fails the commit
+// flush sends what is held. The first verdict or error sticks.
+func (t *tx) flush() error {
+	if t.session == nil {
+		t.err = errAlone
 	}
-	return t.now
+	if t.err == nil && len(t.held) > 0 {
+		ran, err := t.session.send(t.held...)
+		t.err = cmp.Or(firstVerdict(t.held[:ran]), err)
+	}
+	t.held = nil
+	return t.err
 }
 
-func (t *tx) Query(query string, args ...any) db.Rows {
-	return func(more func() bool, dest ...any) error {
-		t.queued.Queue(query, args...).Query(func(rows pgx.Rows) error { return scan(rows, more, dest) })
-		return t.flush()
+func firstVerdict(statements []*statement) error {
+	for _, st := range statements {
+		if st.verdict != nil {
+			return st.verdict
+		}
 	}
+	return nil
+}
+
+func (t *tx) QueryRow(query string, args ...any) db.Row {
+	return db.RowFunc(func(dest ...any) (result error) {
+		_ = t.Check(func(row db.Row) error { result = row.Scan(dest...); return nil }, query, args...)
+		return cmp.Or(t.flush(), result)
+	})
+}
+
+func (t *tx) Query(query string, args ...any) iter.Seq[db.Row] {
+	return rowsOf(query, args, func(st *statement) error {
+		_ = t.hold(st)
+		return t.flush()
+	})
 }
 
 func (t *tx) Exec(query string, args ...any) error {
-	t.queued.Queue(query, args...)
-	return t.err
+	return t.hold(&statement{query: query, args: args})
 }
 
-// MustChange has PostgreSQL do the test, so that COMMIT can travel with the
-// statement.
 func (t *tx) MustChange(orElse error, query string, args ...any) error {
-	var held []string
-	for _, q := range t.queued.QueuedQueries {
-		held = append(held, q.SQL)
-	}
-	f := t.folder.fold(held, query)
-	kept := len(held) - f.held
-	for _, q := range slices.Backward(t.queued.QueuedQueries[kept:]) {
-		args = slices.Concat(args, q.Arguments)
-	}
-	t.queued.QueuedQueries = t.queued.QueuedQueries[:kept]
-	t.queued.Queue(f.query, args...).Fn = func(results pgx.BatchResults) error {
-		_, err := results.Exec()
-		if sqlState(err) == unchanged {
+	return t.hold(&statement{query: query, args: args, changed: func(count int64) error {
+		if count == 0 {
 			return orElse
 		}
-		return err
-	}
-	return t.err
+		return nil
+	}})
 }
 
-func (t *tx) Change(query string, args ...any) (changed int64, err error) {
-	t.queued.Queue(query, args...).Exec(func(tag pgconn.CommandTag) error {
-		changed = tag.RowsAffected()
-		return nil
-	})
-	err = t.flush()
+func (t *tx) Check(judge func(db.Row) error, query string, args ...any) error {
+	return t.hold(&statement{query: query, args: args, rows: func(rows pgx.Rows) error { return judge(firstOf(rows)) }})
+}
+
+func (t *tx) Change(query string, args ...any) (changed int64, _ error) {
+	_ = t.hold(&statement{query: query, args: args, changed: func(count int64) error { changed = count; return nil }})
+	err := t.flush()
 	return changed, err
 }
 
-func (t *tx) Lock(name string)  { t.lock("pg_advisory_xact_lock", name) }
-func (t *tx) Share(name string) { t.lock("pg_advisory_xact_lock_shared", name) }
+// A lock is a statement of its own, so that the next one's snapshot is taken
+// after the wait. The schema is in its key, since each may hold a deployment.
+const (
+	lockAlone  = `SELECT pg_advisory_xact_lock(hashtext(current_schema()), hashtext($1))`
+	lockShared = `SELECT pg_advisory_xact_lock_shared(hashtext(current_schema()), hashtext($1))`
+)
 
-// lock is a statement of its own, so that the next one's snapshot is taken after
-// the wait. It brings the time along, which saves Now a round trip. The schema
-// is in the lock's key, since each schema may hold a deployment.
-func (t *tx) lock(function, name string) {
-	query := `SELECT now_ms(), ` + function + `(hashtext(current_schema()), hashtext($1))`
-	t.queued.Queue(query, name).QueryRow(func(row pgx.Row) error {
-		if t.now != 0 {
-			return row.Scan(nil, nil)
-		}
-		return row.Scan(&t.now, nil)
-	})
+func (t *tx) Lock(name string) {
+	if t.session == nil {
+		t.err = errAlone // a lock cannot keep out the others in one transaction
+	}
+	_ = t.Exec(lockAlone, name)
 }
+
+func (t *tx) Forbid(refusal error, lock, query, arg string) error {
+	t.holdOnce(guard{lockShared, lock}, nil)
+	t.holdOnce(guard{query, arg}, func(rows pgx.Rows) error {
+		if rows.Next() {
+			return refusal
+		}
+		return nil
+	})
+	return t.err
+}
+
+func (t *tx) holdOnce(g guard, rows func(pgx.Rows) error) {
+	st := t.guards[g]
+	if st == nil {
+		st = &statement{query: g.query, args: []any{g.arg}, rows: rows}
+		if t.guards != nil {
+			t.guards[g] = st
+		}
+	}
+	_ = t.hold(st)
+}
+
+var errAlone = errors.New("this must be run by itself")

@@ -18,10 +18,11 @@ import (
 	"orderd/internal/db"
 )
 
-const testSchema = `CREATE TABLE t (v TEXT PRIMARY KEY); CREATE TABLE health_probe (id INTEGER PRIMARY KEY, padding TEXT)`
+const testSchema = `CREATE TABLE t (v TEXT PRIMARY KEY); CREATE TABLE health_probe (id INTEGER PRIMARY KEY, padding TEXT);
+	CREATE TABLE clock (id INTEGER PRIMARY KEY, wall, steady, behind); CREATE TABLE events (id INTEGER PRIMARY KEY, created_at, clock_offset)`
 
-func options(more ...string) Options {
-	return Options{Migrations: append([]string{testSchema}, more...), Now: time.Now, Seed: func(db.Tx) error { return nil }}
+func options() Options {
+	return Options{Schema: testSchema, Now: time.Now, Seed: func(db.Tx) error { return nil }}
 }
 
 func must(t *testing.T, err error) {
@@ -44,36 +45,39 @@ func newDB(t *testing.T) *DB {
 	return mustOpen(t, filepath.Join(t.TempDir(), "test.db"), options())
 }
 
-type write = func(db.Tx) error
+type writeFunc = func(db.Tx) error
 
-func insert(v string) write {
+func insert(v string) writeFunc {
 	return func(tx db.Tx) error { return tx.Exec(`INSERT INTO t VALUES ($1)`, v) }
 }
 
 // then is a write that inserts v and goes on.
-func then(v string, rest write) write {
+func then(v string, rest writeFunc) writeFunc {
 	return func(tx db.Tx) error { return errors.Join(insert(v)(tx), rest(tx)) }
 }
 
 func wantValues(t *testing.T, r db.Reader, want ...string) {
 	t.Helper()
-	var v string
 	var got []string
-	must(t, r.Query(`SELECT v FROM t ORDER BY v`)(func() bool { got = append(got, v); return true }, &v))
+	for row := range r.Query(`SELECT v FROM t ORDER BY v`) {
+		var v string
+		must(t, row.Scan(&v))
+		got = append(got, v)
+	}
 	if !slices.Equal(got, want) {
 		t.Fatalf("the table has %v, want %v", got, want)
 	}
 }
 
 // hold keeps a commit open, with the writes queued behind it in their order.
-func hold(d *DB, writes ...write) (release func(), results []chan error) {
+func hold(d *DB, writes ...writeFunc) (release func(), results []chan error) {
 	held, released := make(chan struct{}), make(chan struct{})
 	go d.Write(func(db.Tx) error { close(held); <-released; return nil }) //nolint:errcheck // it only holds
 	<-held
 	for i, w := range writes {
 		result := make(chan error, 1)
 		results = append(results, result)
-		go func() { result <- d.Write(w) }()
+		go func() { result <- d.WriteFor(1, w) }()
 		for d.Stats().Waiting <= i {
 			runtime.Gosched()
 		}
@@ -157,13 +161,14 @@ func TestAfterSQLiteRollsBackOnItsOwnNothingCommitsPiecemeal(t *testing.T) {
 }
 
 func TestAFullQueueRefusesAtOnceAndCloseCommitsTheRest(t *testing.T) {
+	const maxWaitingWrites = db.WritePlaces / 2
 	d := newDB(t)
-	var writes []write
+	var writes []writeFunc
 	for i := range maxWaitingWrites {
 		writes = append(writes, insert(fmt.Sprint(i)))
 	}
 	release, results := hold(d, writes...)
-	if err := d.Write(insert("one too many")); !errors.Is(err, db.ErrUnavailable) {
+	if err := d.WriteFor(1, insert("one too many")); !errors.Is(err, db.ErrUnavailable) {
 		t.Errorf("got %v", err)
 	}
 	wantValues(t, d) // reads go on
@@ -198,7 +203,7 @@ func TestAQuerySeesAllThatWasCommittedBeforeIt(t *testing.T) {
 		all.Go(func() {
 			for i := range 30 {
 				v := fmt.Sprint(worker, "/", i)
-				if err := errors.Join(d.Write(insert(v)), d.Query(`SELECT v FROM t WHERE v = $1`, v).Scan(&v)); err != nil {
+				if err := errors.Join(d.Write(insert(v)), d.QueryRow(`SELECT v FROM t WHERE v = $1`, v).Scan(&v)); err != nil {
 					t.Errorf("%s: %v", v, err)
 				}
 			}
@@ -213,11 +218,12 @@ func TestTheWALStaysBoundedUnderReadersThatOverlap(t *testing.T) {
 	var readers sync.WaitGroup
 	defer readers.Wait()
 	defer stop.Store(true)
-	for i := range readConns {
+	for i := range listConns {
 		readers.Go(func() {
 			for !stop.Load() {
-				slowly := func() bool { time.Sleep(time.Duration(30+7*i) * time.Millisecond); return false }
-				_ = d.Query(`SELECT count(*) FROM t`)(slowly, new(int))
+				for range d.Query(`SELECT count(*) FROM t`) {
+					time.Sleep(time.Duration(30+7*i) * time.Millisecond)
+				}
 			}
 		})
 	}

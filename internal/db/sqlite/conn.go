@@ -6,13 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"net/url"
 	"path/filepath"
 	"reflect"
 	"regexp"
 	"strconv"
 	"strings"
-	"time"
 
 	"modernc.org/sqlite"
 	lib "modernc.org/sqlite/lib"
@@ -41,11 +41,12 @@ type driverStmt interface {
 	driver.StmtQueryContext
 }
 
-// connect opens the file at the absolute path in the given URI mode.
-func connect(path, mode string, now func() time.Time, pragmas ...string) (*conn, error) {
+// connect opens the file at the absolute path in the given URI mode. Only a
+// connection that calls now_ms() needs a clock.
+func connect(path, mode string, clock *clock, pragmas ...string) (*conn, error) {
 	d := &sqlite.Driver{}
 	err := d.RegisterScalarFunction("now_ms", 0, func(*sqlite.FunctionContext, []driver.Value) (driver.Value, error) {
-		return now().UnixMilli(), nil
+		return int64(clock.now().Steady), nil
 	})
 	if err != nil {
 		return nil, err
@@ -83,21 +84,9 @@ func (c *conn) prepare(query string) (*stmt, error) {
 	return s, nil
 }
 
-// bind takes any kind of string or integer; the schema has nothing else.
 func (s *stmt) bind(args []any) []driver.NamedValue {
 	for i, n := range s.argIndex {
-		switch arg := args[n].(type) {
-		case string, int64:
-			s.bound[i].Value = arg
-		default:
-			if v := reflect.ValueOf(arg); v.CanInt() {
-				s.bound[i].Value = v.Int()
-			} else if v.Kind() == reflect.String {
-				s.bound[i].Value = v.String()
-			} else {
-				s.bound[i].Value = arg // for the driver to judge
-			}
-		}
+		s.bound[i].Value = db.Plain(args[n])
 	}
 	return s.bound
 }
@@ -133,32 +122,60 @@ func (c *conn) exec(query string) error {
 	return err
 }
 
-func (c *conn) Query(query string, args ...any) db.Rows {
-	return func(more func() bool, dest ...any) error {
-		s, err := c.prepare(query)
-		if err != nil {
+// row is the current row of a result.
+type row []driver.Value
+
+func (r *row) Scan(dest ...any) error {
+	if len(dest) > len(*r) {
+		return fmt.Errorf("cannot scan %d columns into %d values", len(*r), len(dest))
+	}
+	for i, to := range dest {
+		if err := scan((*r)[i], to); err != nil {
 			return err
 		}
-		rows, err := s.QueryContext(context.Background(), s.bind(args))
-		if err != nil {
+	}
+	return nil
+}
+
+// each yields the rows of a query. Once yield has said stop, it returns nil.
+func (c *conn) each(query string, args []any, yield func(db.Row) bool) error {
+	s, err := c.prepare(query)
+	if err != nil {
+		return err
+	}
+	rows, err := s.QueryContext(context.Background(), s.bind(args))
+	if err != nil {
+		return classify(err)
+	}
+	defer rows.Close()
+	for current := make(row, len(rows.Columns())); ; {
+		if err := rows.Next(current); errors.Is(err, io.EOF) {
+			return nil
+		} else if err != nil {
 			return classify(err)
 		}
-		defer rows.Close()
-		values := make([]driver.Value, len(dest))
-		for {
-			if err := rows.Next(values); errors.Is(err, io.EOF) {
-				return nil
-			} else if err != nil {
-				return classify(err)
-			}
-			for i, value := range values {
-				if err := scan(value, dest[i]); err != nil {
-					return err
-				}
-			}
-			if !more() {
-				return nil
-			}
+		if !yield(&current) {
+			return nil
+		}
+	}
+}
+
+func (c *conn) scanRow(query string, args, dest []any) error {
+	result := db.ErrNoRows
+	if err := c.each(query, args, func(r db.Row) bool { result = r.Scan(dest...); return false }); err != nil {
+		return err
+	}
+	return result
+}
+
+func (c *conn) QueryRow(query string, args ...any) db.Row {
+	return db.RowFunc(func(dest ...any) error { return c.scanRow(query, args, dest) })
+}
+
+func (c *conn) Query(query string, args ...any) iter.Seq[db.Row] {
+	return func(yield func(db.Row) bool) {
+		if err := c.each(query, args, yield); err != nil {
+			yield(db.ErrorRow(err))
 		}
 	}
 }

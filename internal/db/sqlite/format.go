@@ -1,49 +1,76 @@
 package sqlite
 
 import (
+	_ "embed"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
-	"time"
+
+	"orderd/internal/db"
 )
 
 const (
 	applicationID = 0x6f726464 // "ordd", in the file's header
 
-	// maxCheckedBytes is the largest file whose every page is checked at the
-	// start. For a larger one that would delay the restart after a crash.
+	// Checking more than this at the start would delay the restart after a crash.
+	// A larger file has only its keys checked, if they are few enough.
 	maxCheckedBytes = 32 << 20
+	maxCheckedKeys  = 50_000
 )
+
+//go:embed format2.sql
+var format2 string
+
+// migrations takes a database of format 1 through every later one.
+func migrations() []string { return []string{format2} }
 
 var errDamaged = errors.New("the integrity check failed")
 
 // inspect returns the format of the file at path without changing the file.
-func inspect(path string, size int64, newest int) (int, error) {
-	if size == 1 { // which SQLite would take for empty, and overwrite
+func inspect(path string, mayBeEmpty bool) (int, error) {
+	file, err := os.Stat(path)
+	if err != nil {
+		return 0, err
+	}
+	if file.Size() == 1 { // which SQLite would take for empty, and overwrite
 		return 0, errDamaged
 	}
-	// A writable connection would checkpoint a WAL that it finds; a read-only
-	// one would leave behind a WAL that it makes.
-	mode := "rw"
-	if _, err := os.Stat(path + "-wal"); err == nil {
-		mode = "ro"
-	}
-	c, err := connect(path, mode, time.Now, busyTimeout, "cache_size(-512)")
+	c, err := connect(path, gentleMode(path), nil, busyTimeout, "cache_size(-2048)")
 	if err != nil {
 		return 0, err
 	}
 	defer c.close()
-	format, err := readFormat(c, newest)
-	if err == nil && size <= maxCheckedBytes {
-		err = checkPages(c)
+	format, err := readFormat(c)
+	switch {
+	case err != nil:
+		return 0, err
+	case format == 0 && !mayBeEmpty:
+		return 0, fs.ErrNotExist
+	case format == 0 || file.Size() <= maxCheckedBytes:
+		return format, checkIntegrity(c, everything)
+	}
+	var keys int
+	err = c.QueryRow(`SELECT count(*) FROM (SELECT 1 FROM request_replays LIMIT $1)`, maxCheckedKeys+1).Scan(&keys)
+	if err == nil && keys <= maxCheckedKeys {
+		err = checkIntegrity(c, "request_replays")
 	}
 	return format, err
 }
 
+// gentleMode leaves the files as they are. A writable connection would checkpoint
+// a WAL that it finds; a read-only one would leave behind a WAL that it makes.
+func gentleMode(path string) string {
+	if _, err := os.Stat(path + "-wal"); err == nil {
+		return "ro"
+	}
+	return "rw"
+}
+
 // readFormat is 0 for an empty database.
-func readFormat(c *conn, newest int) (int, error) {
+func readFormat(c *conn) (int, error) {
 	var application, format, objects int
-	err := c.Query(`SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
+	err := c.QueryRow(`SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
 		FROM pragma_application_id, pragma_user_version`).Scan(&application, &format, &objects)
 	switch {
 	case err != nil:
@@ -52,15 +79,20 @@ func readFormat(c *conn, newest int) (int, error) {
 		return 0, nil
 	case application != applicationID || format < 1:
 		return 0, errors.New("this is another program's database; choose another --db")
-	case format > newest:
-		return 0, fmt.Errorf("the database has format %d, newer than this orderd's %d; upgrade orderd", format, newest)
+	case format > db.Format:
+		return 0, fmt.Errorf("the database has format %d, newer than this orderd's %d; upgrade orderd", format, db.Format)
 	}
 	return format, nil
 }
 
-func checkPages(c *conn) error {
+// everything, in place of a table's name, checks them all and stops at one fault.
+const everything = "1"
+
+// checkIntegrity also compares indexes with their tables, as quick_check does
+// not. A key that is missing from its index would make a second order.
+func checkIntegrity(c *conn, table string) error {
 	var verdict string
-	if err := c.Query(`PRAGMA quick_check(1)`).Scan(&verdict); err != nil {
+	if err := c.QueryRow(`PRAGMA integrity_check(` + table + `)`).Scan(&verdict); err != nil {
 		return err
 	}
 	if verdict != "ok" {
@@ -69,27 +101,33 @@ func checkPages(c *conn) error {
 	return nil
 }
 
-// migrate applies the missing migrations, all or none. After an error the
-// caller closes the connection, which rolls back.
+// migrate creates or upgrades the database, wholly or not at all. After an error
+// the caller closes the connection, which rolls back.
 func (d *DB) migrate(opt Options) error {
 	if err := d.begin(); err != nil {
 		return err
 	}
 	// Another process may have got there first.
-	format, err := readFormat(d.writer, len(opt.Migrations))
+	format, err := readFormat(d.writer)
 	if err != nil {
 		return err
 	}
-	for _, migration := range opt.Migrations[format:] {
-		if err := d.writer.exec(migration); err != nil {
-			return err
+	if format > 0 {
+		err = upgrade(d.writer, format)
+	} else if err = d.writer.exec(opt.Schema); err == nil {
+		err = d.newTx().run(opt.Seed)
+	}
+	if err != nil {
+		return err
+	}
+	return d.writer.exec(fmt.Sprintf("PRAGMA application_id = %d; PRAGMA user_version = %d; COMMIT", applicationID, db.Format))
+}
+
+func upgrade(c *conn, from int) error {
+	for _, migration := range migrations()[from-1:] {
+		if err := c.exec(migration); err != nil {
+			return fmt.Errorf("upgrade from format %d, which needs free disk space of about twice the file's size: %w", from, err)
 		}
 	}
-	if format == 0 {
-		if err := d.newTx().run(opt.Seed); err != nil {
-			return err
-		}
-	}
-	return d.writer.exec(fmt.Sprintf("PRAGMA application_id = %d; PRAGMA user_version = %d; COMMIT",
-		applicationID, len(opt.Migrations)))
+	return nil
 }

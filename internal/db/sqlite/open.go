@@ -7,6 +7,8 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
+	"sync"
 	"syscall"
 	"time"
 
@@ -18,71 +20,75 @@ import (
 
 // Options say how to open a database.
 type Options struct {
-	// Migrations[n] takes a database from format n to format n+1.
-	Migrations []string
-	Now        func() time.Time
+	// Schema makes a new database, in the newest format.
+	Schema string
 	// Seed, if set, allows a new database, and runs in the transaction that
 	// creates it.
 	Seed func(db.Tx) error
+	// Now is the system clock. Uptime is the monotonic one, if not that of Now.
+	Now    func() time.Time
+	Uptime func() time.Duration
 }
 
 // Open opens the database at path and brings it to the newest format. A newer
 // or foreign database is refused, untouched.
 func Open(path string, opt Options) (*DB, error) {
 	d := &DB{
-		now:     opt.Now,
-		writes:  make(chan *job, maxWaitingWrites),
-		reads:   make(chan *job, maxWaitingReads),
+		clock:   newClock(opt),
+		lookUps: db.NewQueue[lookUp](),
+		listers: make(chan *conn, listConns),
+		writes:  db.NewQueue[*write](),
+		places:  db.NewPlaces(db.WritePlaces),
+		allowed: map[question]bool{},
 		oneCore: runtime.GOMAXPROCS(0) == 1,
 	}
 	if err := d.open(path, opt); err != nil {
 		return nil, errors.Join(explain(path, err), d.disconnect())
 	}
+	d.closing = sync.OnceValue(d.close)
 	d.workers.Go(d.writeLoop)
-	for _, c := range d.readers {
-		d.workers.Go(func() { d.readLoop(c) })
+	for _, c := range d.conns[:lookUpConns] {
+		d.workers.Go(func() { d.lookUpLoop(c) })
+	}
+	for _, c := range d.conns[lookUpConns:][:listConns] {
+		d.listers <- c
 	}
 	return d, nil
 }
 
 func (d *DB) open(path string, opt Options) (err error) {
-	if d.path, err = filepath.Abs(path); err != nil {
+	if d.path, err = locate(path, opt.Seed != nil); err != nil {
 		return err
 	}
-	if opt.Seed != nil {
-		if err := createPrivate(d.path); err != nil {
-			return err
-		}
-	}
-	if d.file, err = os.Stat(d.path); err != nil {
+	if err := refuseMountedAlone(d.path); err != nil {
 		return err
 	}
-	if !d.file.Mode().IsRegular() {
-		return errors.New("this is not a file; give --db a file name, such as orderd.db")
-	}
-	format, err := inspect(d.path, d.file.Size(), len(opt.Migrations))
+	format, err := inspect(d.path, opt.Seed != nil)
 	if err != nil {
 		return err
-	}
-	if format == 0 && opt.Seed == nil {
-		return fs.ErrNotExist
 	}
 	if err := d.connectWriter(); err != nil {
 		return err
 	}
-	if format < len(opt.Migrations) {
+	if format < db.Format {
 		if err := d.migrate(opt); err != nil {
 			return err
 		}
 	}
-	for range readConns {
-		c, err := connect(d.path, "rw", d.now, busyTimeout, "query_only(1)", "cache_size(-512)")
+	for range lookUpConns + listConns {
+		c, err := connect(d.path, "rw", d.clock, busyTimeout, "query_only(1)", "cache_size(-512)")
 		if err != nil {
 			return err
 		}
-		d.readers = append(d.readers, c)
+		d.conns = slices.Insert(d.conns, 0, c)
 	}
-	return nil
+	last, err := d.clock.resume(d.conns[0])
+	if err != nil {
+		return err
+	}
+	d.ids.Next(last.Steady + 1) // so that new ids are higher, even after a small step back
+	d.files, err = noteFiles(d.path)
+	return err
 }
 
 // busyTimeout makes a reader wait while another connection recovers the WAL.
@@ -94,7 +100,7 @@ func (d *DB) connectWriter() error {
 	_, _ = sqlite.Fdatasync(true)
 
 	err := whileBusy(func() (err error) {
-		d.writer, err = connect(d.path, "rw", d.now,
+		d.writer, err = connect(d.path, "rw", d.clock,
 			"journal_mode(WAL)",
 			"synchronous(FULL)",        // NORMAL can lose an acknowledged commit in a power cut
 			"fullfsync(1)",             // on macOS, fsync stops at the drive's cache
@@ -108,6 +114,7 @@ func (d *DB) connectWriter() error {
 	if err != nil {
 		return err
 	}
+	d.conns = append(d.conns, d.writer)
 	// A process killed between writing a commit and syncing it leaves one that
 	// is visible but not durable. A checkpoint syncs it before it is replayed.
 	// On a full disk the checkpoint fails only after that.
@@ -119,19 +126,6 @@ func (d *DB) connectWriter() error {
 		return err
 	}
 	return nil
-}
-
-// createPrivate makes an empty file that only its owner can read, unless there
-// is one. SQLite gives the WAL the same mode.
-func createPrivate(path string) error {
-	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
-	if errors.Is(err, fs.ErrExist) {
-		return nil
-	}
-	if err != nil {
-		return err
-	}
-	return f.Close()
 }
 
 // explain adds the remedy to an error met while opening path.

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io/fs"
 	"maps"
 	"os"
@@ -12,13 +13,12 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
 	"orderd/internal/db"
 )
 
-// files is the content of a folder, less the WAL's index, which holds no data.
-func files(t *testing.T, dir string) map[string]string {
+// contents is what is in a folder, less the WAL's index, which holds no data.
+func contents(t *testing.T, dir string) map[string]string {
 	entries, err := os.ReadDir(dir)
 	must(t, err)
 	all := map[string]string{}
@@ -35,7 +35,7 @@ func files(t *testing.T, dir string) map[string]string {
 func TestCommitsAreSyncedToAWAL(t *testing.T) {
 	must(t, newDB(t).Write(func(tx db.Tx) error {
 		var settings string
-		err := tx.Query(`SELECT journal_mode || synchronous || fullfsync FROM pragma_journal_mode, pragma_synchronous, pragma_fullfsync`).Scan(&settings)
+		err := tx.QueryRow(`SELECT journal_mode || synchronous || fullfsync FROM pragma_journal_mode, pragma_synchronous, pragma_fullfsync`).Scan(&settings)
 		if settings != "wal21" {
 			t.Errorf("got %q, want WAL, FULL (2) and fullfsync", settings)
 		}
@@ -46,10 +46,10 @@ func TestCommitsAreSyncedToAWAL(t *testing.T) {
 func TestWhatCannotBeUsedIsRefusedUntouched(t *testing.T) {
 	foreign := func(crashed bool, pragmas ...string) func(string) {
 		return func(path string) {
-			c, err := connect(path, "rwc", time.Now, pragmas...)
+			c, err := connect(path, "rwc", nil, pragmas...)
 			must(t, err)
 			must(t, c.exec(`CREATE TABLE theirs (v)`))
-			open := files(t, filepath.Dir(path))
+			open := contents(t, filepath.Dir(path))
 			must(t, c.close())
 			for name, content := range open {
 				if crashed {
@@ -70,7 +70,7 @@ func TestWhatCannotBeUsedIsRefusedUntouched(t *testing.T) {
 		make func(path string)
 		want string
 	}{
-		"newer":            {func(path string) { must(t, mustOpen(t, path, options(`CREATE TABLE u (v)`)).Close()) }, "format 2, newer"},
+		"newer":            {foreign(false, fmt.Sprintf("application_id(%d)", applicationID), "user_version(3)"), "format 3, newer"},
 		"foreign":          {foreign(false), "another program's"},
 		"foreign, WAL":     {foreign(false, "journal_mode(WAL)"), "another program's"},
 		"foreign, crashed": {foreign(true, "journal_mode(WAL)"), "another program's"},
@@ -82,26 +82,13 @@ func TestWhatCannotBeUsedIsRefusedUntouched(t *testing.T) {
 	} {
 		dir := t.TempDir()
 		c.make(filepath.Join(dir, "test.db"))
-		before := files(t, dir)
+		before := contents(t, dir)
 		if _, err := Open(filepath.Join(dir, "test.db"), options()); err == nil || !strings.Contains(err.Error(), c.want) {
 			t.Errorf("%s: got %v, want %q", name, err, c.want)
 		}
-		if !maps.Equal(files(t, dir), before) {
+		if !maps.Equal(contents(t, dir), before) {
 			t.Errorf("%s: the files have changed", name)
 		}
-	}
-}
-
-func TestMigrationsApplyOnceAndWholly(t *testing.T) {
-	path := filepath.Join(t.TempDir(), "test.db")
-	must(t, mustOpen(t, path, options()).Close())
-	const second = `INSERT INTO t VALUES ('migrated')`
-	if _, err := Open(path, options(second, `NONSENSE`)); err == nil {
-		t.Fatal("a bad migration succeeded")
-	}
-	wantValues(t, mustOpen(t, path, options()))
-	for range 2 {
-		wantValues(t, mustOpen(t, path, options(second)), "migrated")
 	}
 }
 
@@ -134,9 +121,9 @@ func TestAnyFileNameWorks(t *testing.T) {
 	const name, copied = "file:x y?mode=ro#%41é.db", "it's $1?#%.db"
 	d := mustOpen(t, filepath.Join(dir, name), options())
 	must(t, d.Write(insert("a")))
-	must(t, d.Backup(t.Context(), filepath.Join(dir, copied)))
+	must(t, Backup(t.Context(), d.path, filepath.Join(dir, copied)))
 	must(t, d.Close())
-	if all := files(t, dir); len(all) != 2 || all[name] == "" {
+	if all := contents(t, dir); len(all) != 2 || all[name] == "" {
 		t.Errorf("the folder has %d files, want the two", len(all))
 	}
 	wantValues(t, mustOpen(t, filepath.Join(dir, copied), options()), "a")
@@ -145,15 +132,15 @@ func TestAnyFileNameWorks(t *testing.T) {
 func TestABackupNeitherOverwritesNorLeavesHalf(t *testing.T) {
 	d, dir := newDB(t), t.TempDir()
 	must(t, os.WriteFile(filepath.Join(dir, "taken"), nil, 0o600))
-	if err := d.Backup(t.Context(), filepath.Join(dir, "taken")); !errors.Is(err, fs.ErrExist) {
+	if err := Backup(t.Context(), d.path, filepath.Join(dir, "taken")); !errors.Is(err, fs.ErrExist) {
 		t.Errorf("got %v", err)
 	}
 	interrupted, cancel := context.WithCancel(t.Context())
 	cancel()
-	if err := d.Backup(interrupted, filepath.Join(dir, "new")); !errors.Is(err, context.Canceled) {
+	if err := Backup(interrupted, d.path, filepath.Join(dir, "new")); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v", err)
 	}
-	if all := files(t, dir); !maps.Equal(all, map[string]string{"taken": ""}) {
+	if all := contents(t, dir); !maps.Equal(all, map[string]string{"taken": ""}) {
 		t.Errorf("the folder has %d files, want only the one, empty", len(all))
 	}
 }

@@ -1,44 +1,63 @@
 package sqlite
 
 import (
+	"fmt"
+	"iter"
 	"runtime"
+	"time"
 
 	"orderd/internal/db"
 )
 
 const (
-	readConns      = 2  // so that one long query does not hold up all others
-	maxPerSnapshot = 32 // queries that share a read transaction
+	// Lists have their own connections, so that they never hold up a look-up.
+	lookUpConns    = 2
+	listConns      = 2
+	listWait       = 5 * time.Second // for one of those
+	maxPerSnapshot = 64              // look-ups that share a read transaction
 )
 
-// Query runs on a read connection, so it is answered while writes are blocked.
-func (d *DB) Query(query string, args ...any) db.Rows {
-	return func(more func() bool, dest ...any) error {
-		return d.submit(d.reads, func(tx db.Tx) error { return tx.Query(query, args...)(more, dest...) })
-	}
+type lookUp struct {
+	query      string
+	args, dest []any
 }
 
-// readLoop lets waiting queries share a transaction, since beginning one costs
+// QueryRow implements db.Reader.
+func (d *DB) QueryRow(query string, args ...any) db.Row {
+	return db.RowFunc(func(dest ...any) error { return d.lookUps.Do(lookUp{query, args, dest}) })
+}
+
+// lookUpLoop lets waiting queries share a transaction, since beginning one costs
 // more than looking up a key. It begins after the last of them was asked, so
 // each sees all that was committed before.
-func (d *DB) readLoop(c *conn) {
-	for first := range d.reads {
+func (d *DB) lookUpLoop(c *conn) {
+	var batch []*db.Job[lookUp]
+	for first := range d.lookUps.Jobs {
 		runtime.Gosched() // let the requests that are ready catch up
-		batch := []*job{first}
-		for len(batch) < maxPerSnapshot {
-			j := next(d.reads)
-			if j == nil {
-				break
-			}
-			batch = append(batch, j)
-		}
+		batch = d.lookUps.Fill(append(batch[:0], first), maxPerSnapshot)
 		// Should BEGIN fail, each query is a transaction of its own.
 		shared := len(batch) > 1 && c.exec("BEGIN") == nil
 		for _, j := range batch {
-			j.finish((&tx{conn: c}).run(j.fn))
+			j.Finish(c.scanRow(j.Work.query, j.Work.args, j.Work.dest))
 		}
 		if shared {
 			_ = c.exec("ROLLBACK") // fails only if an error has ended it already
 		}
+	}
+}
+
+// Query implements db.Reader.
+func (d *DB) Query(query string, args ...any) iter.Seq[db.Row] {
+	return func(yield func(db.Row) bool) {
+		select {
+		case c, open := <-d.listers:
+			if open {
+				defer func() { d.listers <- c }()
+				c.Query(query, args...)(yield)
+				return
+			}
+		case <-time.After(listWait):
+		}
+		yield(db.ErrorRow(fmt.Errorf("%w: no connection is free for a list", db.ErrUnavailable)))
 	}
 }

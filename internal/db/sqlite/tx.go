@@ -1,9 +1,10 @@
 package sqlite
 
 import (
+	"cmp"
 	"context"
-	"fmt"
-	"runtime/debug"
+	"errors"
+	"iter"
 
 	"orderd/internal/db"
 )
@@ -13,32 +14,42 @@ import (
 // A failed statement may have rolled the whole transaction back, and SQLite
 // would then commit later statements one by one. So the first error sticks.
 type tx struct {
-	conn *conn
-	now  db.Time
-	err  error
+	db  *DB
+	now db.Moment
+	err error
 }
 
-// run lends t to fn, and turns a panic into an error.
-func (t *tx) run(fn func(db.Tx) error) (err error) {
-	defer func() {
-		if p := recover(); p != nil {
-			err = fmt.Errorf("panic: %v\n%s", p, debug.Stack())
+func (d *DB) newTx() *tx { return &tx{db: d, now: d.clock.now()} }
+
+func (t *tx) run(fn func(db.Tx) error) error {
+	err := db.Safely(fn, t)
+	return cmp.Or(t.err, err)
+}
+
+func (t *tx) Now() db.Moment { return t.now }
+func (t *tx) NewID() string  { return t.db.ids.Next(t.now.Steady) }
+
+func (t *tx) QueryRow(query string, args ...any) db.Row {
+	return db.RowFunc(func(dest ...any) error {
+		if t.err != nil {
+			return t.err
 		}
-	}()
-	if err := fn(t); t.err == nil {
+		err := t.db.writer.scanRow(query, args, dest)
+		if !errors.Is(err, db.ErrNoRows) {
+			t.err = err
+		}
 		return err
-	}
-	return t.err
+	})
 }
 
-func (t *tx) Now() db.Time { return t.now }
-
-func (t *tx) Query(query string, args ...any) db.Rows {
-	return func(more func() bool, dest ...any) error {
+func (t *tx) Query(query string, args ...any) iter.Seq[db.Row] {
+	return func(yield func(db.Row) bool) {
 		if t.err == nil {
-			t.err = t.conn.Query(query, args...)(more, dest...)
+			t.err = t.db.writer.each(query, args, yield)
 		}
-		return t.err
+		if t.err != nil {
+			yield(db.ErrorRow(t.err))
+		}
 	}
 }
 
@@ -54,13 +65,31 @@ func (t *tx) MustChange(orElse error, query string, args ...any) error {
 	return t.err
 }
 
+func (t *tx) Check(judge func(db.Row) error, query string, args ...any) error {
+	verdict := judge(t.QueryRow(query, args...))
+	t.err = cmp.Or(t.err, verdict)
+	return t.err
+}
+
+type question struct{ query, arg string }
+
+func (t *tx) Forbid(refusal error, _, query, arg string) error {
+	if q := (question{query, arg}); !t.db.allowed[q] {
+		if err := t.QueryRow(query, arg).Scan(); err == nil {
+			t.err = refusal
+		}
+		t.db.allowed[q] = t.err == nil
+	}
+	return t.err
+}
+
 func (t *tx) Change(query string, args ...any) (changed int64, _ error) {
 	if t.err == nil {
-		changed, t.err = t.conn.change(context.Background(), query, args...)
+		changed, t.err = t.db.writer.change(context.Background(), query, args...)
 	}
 	return changed, t.err
 }
 
-// BEGIN IMMEDIATE has locked everything already.
-func (*tx) Lock(string)  {}
-func (*tx) Share(string) {}
+// Lock has nobody to keep out, after BEGIN IMMEDIATE. But its caller may change
+// what Forbid has read.
+func (t *tx) Lock(string) { clear(t.db.allowed) }

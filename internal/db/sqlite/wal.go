@@ -29,7 +29,7 @@ func (d *DB) boundWAL() {
 	}
 	for start := time.Now(); time.Since(start) < readersWait; time.Sleep(time.Millisecond) {
 		var busy, frames, copied int
-		if err := d.writer.Query(`PRAGMA wal_checkpoint(RESTART)`).Scan(&busy, &frames, &copied); err != nil {
+		if err := d.writer.QueryRow(`PRAGMA wal_checkpoint(RESTART)`).Scan(&busy, &frames, &copied); err != nil {
 			break
 		}
 		if busy == 0 {

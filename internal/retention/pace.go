@@ -1,5 +1,4 @@
-// Package sweep paces the deletion of expired keys.
-package sweep
+package retention
 
 import (
 	"context"
@@ -15,9 +14,9 @@ const (
 	maxBatch = 4096
 )
 
-// Run calls step until ctx ends: again at once after a full batch, otherwise
+// Pace calls step until ctx ends: again at once after a full batch, otherwise
 // after a pause. writes is a running count of the database's writes.
-func Run(ctx context.Context, writes func() int64, step func(limit int64) (swept int64)) {
+func Pace(ctx context.Context, writes func() int64, step func(limit int64) (swept int64)) {
 	for limit := int64(lead); ctx.Err() == nil; {
 		before := writes()
 		if step(limit) == limit {

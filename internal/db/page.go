@@ -1,5 +1,4 @@
-// Package page is the shape and the limits of every list.
-package page
+package db
 
 // The number of items that a caller may ask for.
 const (
@@ -7,9 +6,9 @@ const (
 	MaxLimit     = 500
 )
 
-// maxBytes ends a page early, so that large metadata cannot make one request
+// maxPageBytes ends a page early, so that large metadata cannot make one request
 // hold tens of megabytes.
-const maxBytes = 1 << 20
+const maxPageBytes = 1 << 20
 
 // Page is a part of a list, and the cursor from which it goes on.
 type Page[T any] struct {
@@ -26,4 +25,4 @@ func (p *Page[T]) Add(item T, bytes int) {
 }
 
 // Full says whether the page must end here.
-func (p *Page[T]) Full(limit int) bool { return len(p.Data) >= limit || p.bytes >= maxBytes }
+func (p *Page[T]) Full(limit int) bool { return len(p.Data) >= limit || p.bytes >= maxPageBytes }

@@ -1,4 +1,4 @@
-package sweep
+package retention
 
 import (
 	"context"
@@ -14,7 +14,7 @@ func TestItOutrunsWritersAndPausesWhenItHasCaughtUp(t *testing.T) {
 		var writes int64
 		var steps []string
 		backlog, start := int64(2000), time.Now()
-		Run(ctx, func() int64 { return writes }, func(limit int64) int64 {
+		Pace(ctx, func() int64 { return writes }, func(limit int64) int64 {
 			if steps = append(steps, fmt.Sprint(limit, "@", time.Since(start))); len(steps) == 4 {
 				stop()
 			}

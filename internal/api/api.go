@@ -1,0 +1,54 @@
+// Package api handles the routes that take no key: reads, the feeds, and what
+// operators do.
+package api
+
+import (
+	"fmt"
+	"net/http"
+
+	"orderd/internal/db"
+	"orderd/internal/events"
+	"orderd/internal/fields"
+	"orderd/internal/observe"
+	"orderd/internal/openapi"
+	"orderd/internal/tokens"
+	"orderd/internal/web"
+)
+
+// API is what the handlers work with.
+type API struct {
+	DB         db.DB
+	Guard      *tokens.Guard
+	Feed       *events.Feed
+	Observer   *observe.Observer
+	ReadFields func(*web.Call) (*fields.Body, error)
+}
+
+type handler = func(*web.Call) error
+
+// Metrics shows Prometheus text.
+func (a *API) Metrics(c *web.Call) error {
+	if err := c.NoQuery(); err != nil {
+		return err
+	}
+	return c.Send(http.StatusOK, observe.MetricsType, a.Observer.Metrics(a.DB.Stats(), a.Feed.Waiting()))
+}
+
+// Health says whether the database can be written.
+func (a *API) Health(c *web.Call) error {
+	if err := c.NoQuery(); err != nil {
+		return err
+	}
+	if err := a.DB.Health(); err != nil {
+		return fmt.Errorf("%w: %w", db.ErrUnavailable, err)
+	}
+	return c.Reply(map[string]string{"status": "ok"}, nil)
+}
+
+// Describe shows the OpenAPI document.
+func Describe(c *web.Call) error {
+	if err := c.NoQuery(); err != nil {
+		return err
+	}
+	return c.Send(http.StatusOK, web.JSON, openapi.Document)
+}

@@ -1,0 +1,66 @@
+package api
+
+import (
+	"errors"
+
+	"orderd/internal/db"
+	"orderd/internal/fields"
+	"orderd/internal/problem"
+	"orderd/internal/state"
+	"orderd/internal/tokens"
+	"orderd/internal/web"
+)
+
+// Gate serves GET and PUT for the gate that find takes from the path.
+func (a *API) Gate(find func(*web.Call) (state.Gate, error)) map[string]handler {
+	return map[string]handler{
+		"GET": func(c *web.Call) error {
+			if err := c.NoQuery(); err != nil {
+				return err
+			}
+			g, err := find(c)
+			if err != nil {
+				return err
+			}
+			open, err := g.IsOpen(a.DB)
+			return c.Reply(map[string]bool{g.Field: open}, err)
+		},
+		"PUT": func(c *web.Call) error {
+			body, err := a.ReadFields(c)
+			if err != nil {
+				return err
+			}
+			g, err := find(c)
+			if err != nil {
+				return err
+			}
+			open := body.Bool(g.Field)
+			if err := body.Err(); err != nil {
+				return err
+			}
+			err = a.DB.Write(func(tx db.Tx) error { return g.Set(tx, open) })
+			return c.Reply(map[string]bool{g.Field: open}, err)
+		},
+	}
+}
+
+// Market is the gate that needs no name.
+func Market(*web.Call) (state.Gate, error) { return state.Market(), nil }
+
+// Account is the gate of the path's {client}.
+func (a *API) Account(c *web.Call) (state.Gate, error) {
+	who, err := tokens.Find(a.DB, c.Var("client"))
+	if errors.Is(err, db.ErrNoRows) || err == nil && who.Role != tokens.Client {
+		err = problem.New(problem.NotFound, "There is no such client")
+	}
+	return state.Account(who.Name), err
+}
+
+// Instrument is the gate of the path's {isin}.
+func Instrument(c *web.Call) (state.Gate, error) {
+	code, err := fields.ISIN(c.Var("isin"))
+	if err != nil {
+		err = problem.Invalid(problem.Field{Field: "isin", Detail: err.Error()})
+	}
+	return state.Instrument(code), err
+}

@@ -1,0 +1,97 @@
+package api
+
+import (
+	"errors"
+	"time"
+
+	"orderd/internal/db"
+	"orderd/internal/events"
+	"orderd/internal/fields"
+	"orderd/internal/record"
+	"orderd/internal/tokens"
+	"orderd/internal/web"
+)
+
+// viewer says whose objects the caller sees.
+func viewer(c *web.Call) int64 {
+	if c.Caller.Role == tokens.Operator {
+		return events.Everyone
+	}
+	return c.Caller.ID
+}
+
+// Get shows one object.
+func (a *API) Get(kind record.Kind) handler {
+	return func(c *web.Call) error {
+		if err := c.NoQuery(); err != nil {
+			return err
+		}
+		return c.Reply(kind.Get(a.DB, viewer(c), c.ObjectID()))
+	}
+}
+
+// History shows the events of one object.
+func (a *API) History(kind record.Kind) handler {
+	return func(c *web.Call) error {
+		if err := c.NoQuery(); err != nil {
+			return err
+		}
+		if _, err := kind.Get(a.DB, viewer(c), c.ObjectID()); err != nil {
+			return err
+		}
+		all, err := events.Of(a.DB, c.ObjectID())
+		return c.Reply(map[string][]events.Event{"data": all}, err)
+	}
+}
+
+// List shows a page of objects.
+func (a *API) List(kind record.Kind) handler {
+	return func(c *web.Call) error {
+		q := c.Query()
+		f := record.Filter{
+			Owner:  viewer(c),
+			Cursor: q.Text("cursor", record.ParseCursor),
+			Limit:  q.Int("limit", db.DefaultLimit, 1, db.MaxLimit),
+			Status: q.Given("status", fields.OneOf(kind.Lifecycle.Statuses()...)),
+		}
+		var client string
+		if f.Owner == events.Everyone {
+			client = q.Given("client", func(name string) (string, error) { return name, tokens.CheckName(name) })
+		} else if kind.Reference != "" {
+			f.Reference = q.Given(kind.Reference, record.ParseReference)
+		}
+		if err := q.Err(); err != nil {
+			return err
+		}
+		if client != "" {
+			who, err := tokens.Find(a.DB, client)
+			if errors.Is(err, db.ErrNoRows) {
+				return c.Reply(db.Page[db.JSON]{}, nil)
+			} else if err != nil {
+				return err
+			}
+			f.Owner = who.ID
+		}
+		return c.Reply(kind.List(a.DB, viewer(c), f))
+	}
+}
+
+// Events shows a page of the feed.
+func (a *API) Events(c *web.Call) error {
+	q := c.Query()
+	r := events.Request{
+		Caller: c.Caller.ID,
+		Client: viewer(c),
+		Cursor: q.Text("cursor", events.ParseCursor),
+		Limit:  q.Int("limit", db.DefaultLimit, 1, db.MaxLimit),
+		Wait:   time.Duration(q.Int("wait", 0, 0, events.MaxWaitSeconds)) * time.Second,
+	}
+	if err := q.Err(); err != nil {
+		return err
+	}
+	p, err := a.Feed.Read(c.Request.Context(), r)
+	if err == nil { // the token may have been revoked during the wait
+		_, err = a.Guard.Require(c.Caller.Role, c.Request.Header.Get("Authorization"))
+	}
+	return c.Reply(p, err)
+}

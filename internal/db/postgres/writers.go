@@ -1,0 +1,101 @@
+package postgres
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"orderd/internal/db"
+)
+
+// Every transaction that writes shows two numbers to all servers: when it began,
+// in tenths of a second, and the newest event that it could see then. They are
+// the keys of shared advisory locks, which hold up nobody and which pg_locks lists
+// whatever the server's settings. A key has 31 bits, so the numbers wrap.
+const (
+	wrap       = `2147483648`
+	tenths     = `(date_part('epoch', clock_timestamp()) * 10)::bigint`
+	beganClass = `hashtext(current_schema() || ' began')`
+	eventClass = `hashtext(current_schema() || ' event')`
+
+	showWriter = `SELECT now_ms(),
+		pg_advisory_xact_lock_shared(` + beganClass + `, (` + tenths + ` % ` + wrap + `)::int),
+		pg_advisory_xact_lock_shared(` + eventClass + `, ((SELECT coalesce(max(id), 0) FROM events) % ` + wrap + `)::int)`
+
+	ourLocks = `pg_locks l WHERE locktype = 'advisory'
+		AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`
+
+	// overdue are the writers that began 2 seconds ago or more.
+	overdue = `pg_stat_activity WHERE usename = current_user AND pid IN (
+		SELECT pid FROM ` + ourLocks + ` AND classid = ` + beganClass + `::oid
+		AND (` + tenths + ` - objid::bigint) % ` + wrap + ` BETWEEN 20 AND ` + wrap + ` / 2)`
+)
+
+// guarantees are set in each transaction, so that no default of a role, a
+// database or a pooler can weaken them. A frozen server loses its locks before
+// those who wait for them give up. Ending a COMMIT early is never safe: see
+// forbidCancel.
+const guarantees = `SELECT
+	set_config('synchronous_commit', CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true),
+	set_config('idle_in_transaction_session_timeout', '2s', true),
+	CASE WHEN current_setting('transaction_timeout', true) <> '0' THEN set_config('transaction_timeout', '0', true) END,
+	set_config('lock_timeout', $1, true)`
+
+// begin starts a transaction. It is READ COMMITTED so that a loser sees its
+// winner, and an order sees the closing for which it has waited.
+func (d *DB) begin(s session, lockTimeout string) (now db.Moment, err error) {
+	_, err = s.send(
+		&statement{query: `BEGIN ISOLATION LEVEL READ COMMITTED`},
+		&d.settings,
+		&statement{query: showWriter, rows: func(rows pgx.Rows) error { return firstOf(rows).Scan(&now.Steady, nil, nil) }},
+		&statement{query: guarantees, args: []any{lockTimeout}},
+	)
+	now.Wall = d.Wall(now.Steady)
+	return now, err
+}
+
+const (
+	settlePatience = 250 * time.Millisecond // after which a reader takes what is settled
+	settleWait     = 4 * time.Second        // if nothing is; longer than any statement
+)
+
+// Settled waits for the writers that began before event newest was visible, since
+// only they can hold a lower id.
+func (d *DB) Settled(after, newest int64) (int64, error) {
+	for start := time.Now(); time.Since(start) < settleWait; time.Sleep(time.Millisecond + time.Since(start)/10) {
+		var lag int64
+		err := d.QueryRow(`SELECT coalesce(max(lag), 0) FROM (
+			SELECT ($1::bigint - objid::bigint) % `+wrap+` AS lag FROM `+ourLocks+` AND classid = `+eventClass+`::oid
+			) writers WHERE lag BETWEEN 0 AND `+wrap+` / 2`, newest).Scan(&lag)
+		if err != nil || lag == 0 || newest-lag > after && time.Since(start) > settlePatience {
+			return newest - lag, err
+		}
+	}
+	stuck := fmt.Errorf("%w: a transaction that may add the next event has been open for over %s", db.ErrUnavailable, settleWait)
+	return 0, errors.Join(stuck, d.evictStalled())
+}
+
+// evictStalled ends the writers whose server fell silent halfway through sending
+// a batch. None of PostgreSQL's timeouts covers that state, so whoever has waited
+// for one in vain does it.
+func (d *DB) evictStalled() error {
+	return d.QueryRow(`SELECT count(pg_terminate_backend(pid, 1000)) FROM ` + overdue + ` AND wait_event = 'ClientRead'`).Scan(new(int64))
+}
+
+// requireStandby refuses a new connection for writing while a commit is stuck
+// waiting for the standby. Each such commit keeps its session after we have given
+// up on it, and more of them would use up the connection limit.
+func (d *DB) requireStandby(ctx context.Context, conn *pgx.Conn) error {
+	var stuck int64
+	_, err := session{ctx, conn}.send(&d.settings, &statement{
+		query: `SELECT count(*) FROM ` + overdue + ` AND wait_event = 'SyncRep'`,
+		rows:  func(rows pgx.Rows) error { return firstOf(rows).Scan(&stuck) },
+	})
+	if err == nil && stuck > 0 {
+		err = fmt.Errorf("the synchronous standby is away: %d commits wait for it", stuck)
+	}
+	return err
+}
