@@ -51,47 +51,53 @@ func (d *DB) submit(w *write) error {
 
 func (d *DB) writeLoop() {
 	for first := range d.writes.Jobs {
-		stopWatch := d.watch()
-		batch, err := d.commit(first)
-		stopWatch()
-		if err == nil {
-			d.commits.Add(1)
-		} else {
-			d.probe.Failed()
-			_ = d.writer.exec("ROLLBACK") // fails only if SQLite has rolled back already
-		}
-		if errors.Is(err, db.ErrFilesGone) {
-			// What was acknowledged may now be in a WAL that only we can reach.
-			_ = d.writer.exec("PRAGMA wal_checkpoint(PASSIVE)") // the next commit tries again
-		}
-		for _, j := range batch {
-			// Even a refusal may rest on rows of this commit, so it falls with it.
-			j.Finish(cmp.Or(err, j.Work.err))
+		for batch := []job{first}; len(batch) > 0; {
+			var ran int
+			var err error
+			stopWatch := d.watch()
+			batch, ran, err = d.commit(batch)
+			stopWatch()
+			d.finish(batch[:ran], err)
+			batch = batch[ran:] // those that a lost transaction never reached
 		}
 		d.boundWAL()
 	}
 }
 
-// commit runs first, and the jobs waiting behind it, in one transaction. It
-// returns the jobs it took, and the error that fails them all.
-func (d *DB) commit(first job) (batch []job, err error) {
-	batch = []job{first}
+func (d *DB) finish(batch []job, err error) {
+	if err == nil {
+		d.commits.Add(1)
+	} else {
+		d.probe.Failed()
+		_ = d.writer.exec("ROLLBACK") // fails only if SQLite has rolled back already
+	}
+	if errors.Is(err, db.ErrFilesGone) {
+		// What was acknowledged may now be in a WAL that only we can reach.
+		_ = d.writer.exec("PRAGMA wal_checkpoint(PASSIVE)") // the next commit tries again
+	}
+	for _, j := range batch {
+		// Even a refusal may rest on rows of this commit, so it falls with it.
+		j.Finish(cmp.Or(err, j.Work.err))
+	}
+}
+
+// commit runs batch, and the jobs that arrive meanwhile, in one transaction. It
+// returns them all, how many it reached, and the error that fails those.
+func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
 	if err := d.begin(); err != nil {
 		// All have been waiting for the same lock; none need wait for it again.
-		return d.writes.Fill(batch, math.MaxInt), err
+		batch = d.writes.Fill(batch, math.MaxInt)
+		return batch, len(batch), err
 	}
-	for done := 0; ; {
-		if batch = d.writes.Fill(batch, maxPerCommit); done == len(batch) {
-			break
-		}
-		next := batch[done:]
+	for batch = d.writes.Fill(batch, maxPerCommit); ran < len(batch); batch = d.writes.Fill(batch, maxPerCommit) {
+		next := batch[ran:]
 		if once := slices.IndexFunc(next, func(j job) bool { return !j.Work.repeatable }); once >= 0 {
 			next = next[:max(once, 1)]
 		}
-		if err := d.runTogether(next); err != nil {
-			return batch, err
+		n, err := d.runTogether(next)
+		if ran += n; err != nil {
+			return batch, ran, err
 		}
-		done += len(next)
 		if d.oneCore && len(d.writes.Jobs) == 0 {
 			// Let the requests that are ready catch up. They would otherwise
 			// never overlap, and each would pay for its own sync.
@@ -99,42 +105,39 @@ func (d *DB) commit(first job) (batch []job, err error) {
 		}
 	}
 	if err := d.files.check(); err != nil {
-		return batch, err
+		return batch, ran, err
 	}
-	return batch, d.writer.exec("COMMIT")
+	return batch, ran, d.writer.exec("COMMIT")
 }
 
-// runTogether runs jobs in one savepoint. If one fails, all are undone and each
-// gets a savepoint of its own, so that no job's failure touches another. An
-// error means that the whole transaction is lost.
-func (d *DB) runTogether(jobs []job) error {
+// runTogether runs jobs in one savepoint, up to the first that fails. Those are
+// then undone and each gets a savepoint of its own, so that no job's failure
+// touches another. An error means that the whole transaction is lost.
+func (d *DB) runTogether(jobs []job) (ran int, _ error) {
 	if err := d.writer.exec("SAVEPOINT jobs"); err != nil {
-		return err
+		return 1, err
 	}
 	var t *tx
-	if !slices.ContainsFunc(jobs, func(j job) bool {
+	ran = 1 + slices.IndexFunc(jobs, func(j job) bool {
 		t = d.newTx()
 		j.Work.err = t.run(j.Work.fn)
 		return j.Work.err != nil
-	}) {
-		return d.writer.exec("RELEASE jobs")
-	}
-	if errors.Is(t.err, db.ErrUnavailable) {
-		return t.err // the disk has failed, not the job
+	})
+	switch {
+	case ran == 0: // none failed
+		return len(jobs), d.writer.exec("RELEASE jobs")
+	case errors.Is(t.err, db.ErrUnavailable):
+		return ran, t.err // the disk has failed, not the job
 	}
 	clear(d.allowed)
 	if err := d.writer.exec("ROLLBACK TO jobs"); err != nil {
-		return fmt.Errorf("%w: the transaction is lost: %w", db.ErrUnavailable, errors.Join(t.err, err))
+		return ran, fmt.Errorf("%w: the transaction is lost: %w", db.ErrUnavailable, errors.Join(t.err, err))
 	}
-	if err := d.writer.exec("RELEASE jobs"); err != nil || len(jobs) == 1 {
-		return err
+	err := d.writer.exec("RELEASE jobs")
+	for i := 0; ran > 1 && i < ran && err == nil; i++ {
+		_, err = d.runTogether(jobs[i : i+1])
 	}
-	for one := range slices.Chunk(jobs, 1) {
-		if err := d.runTogether(one); err != nil {
-			return err
-		}
-	}
-	return nil
+	return ran, err
 }
 
 // begin takes the write lock before anything is read. A plain BEGIN would take
