@@ -5,7 +5,7 @@ import (
 )
 
 const (
-	maxNumbers = 4 // of a body's numbers, how many are tried
+	maxNumbers = 3 // of a body's numbers, how many are tried
 
 	// A 64-bit float reads the first two as one number, and the third as another.
 	huge, hugePlusOne, farFromHuge = "9007199254740992", "9007199254740993", "8007199254740992"
@@ -25,7 +25,11 @@ func (p *play) closeNumbers() Finding {
 		for _, point := range []string{"", ".0"} {
 			worst = worse(worst, p.neighbours(at, huge+point, hugePlusOne+point, farFromHuge+point))
 		}
-		if worst = worse(worst, p.lastDecimal(at)); worst.Verdict == Unsafe {
+		worst = worse(worst, p.lastDecimal(at, at.in(p.Body)))
+		if number := at.in(p.Body); !strings.Contains(number, ".") {
+			worst = worse(worst, p.lastDecimal(at, number+".0"))
+		}
+		if worst.Verdict == Unsafe {
 			break
 		}
 	}
@@ -53,14 +57,12 @@ func (p *play) neighbours(at place, number, near, far string) Finding {
 
 // lastDecimal is for a server that refuses huge numbers. To overlook so small a
 // change does harm only if the server would have kept it.
-func (p *play) lastDecimal(at place) Finding {
-	number := at.in(p.Body)
+func (p *play) lastDecimal(at place, number string) Finding {
 	near := number + twentiethDecimal
 	if !strings.Contains(number, ".") {
 		near = number + "." + twentiethDecimal
 	}
-	far := "1" + strings.TrimPrefix(number, "-")
-	f := p.neighbours(at, number, near, far)
+	f := p.neighbours(at, number, near, "1"+strings.TrimPrefix(number, "-"))
 	if f == floatHash {
 		if e := p.send(p.freshWith(at.replace(p.Body, near))); !e.created() || !strings.Contains(e.Response, near) {
 			return floatRounding
