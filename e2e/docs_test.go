@@ -3,15 +3,19 @@
 package e2e
 
 import (
+	"encoding/json"
 	"fmt"
+	"maps"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
 	"orderd/internal/apitest"
+	"orderd/internal/openapi"
 )
 
 // blocks returns a page's code in one language.
@@ -51,15 +55,21 @@ func TestTheREADMEsCommands(t *testing.T) {
 	}
 }
 
-// example saves a page's program, and returns a function that makes its command.
+// example saves a page's program in a new folder, and returns a function that makes its command.
 func example(t *testing.T, page, language, file string, command ...string) func(url, token string) *exec.Cmd {
-	if _, err := exec.LookPath(command[0]); err != nil {
-		t.Skip(err)
-	}
+	needProgram(t, command[0])
 	dir := t.TempDir()
 	must(t, os.WriteFile(filepath.Join(dir, file), []byte(blocks(t, page, language)[0]), 0o600))
 	return func(url, token string) *exec.Cmd {
 		return shell(t, dir, strings.Join(command, " ")+" "+file, "BASE_URL="+url, "TOKEN="+token)
+	}
+}
+
+func needProgram(t *testing.T, name string) {
+	if _, err := exec.LookPath(name); err != nil && os.Getenv("ORDERD_TEST_TOOLS_REQUIRED") != "" {
+		t.Fatal(err)
+	} else if err != nil {
+		t.Skip(err)
 	}
 }
 
@@ -93,6 +103,12 @@ func TestTheClientExamplesSurviveALostResponseAndARefusal(t *testing.T) {
 					t.Fatalf("%d intents made %v, and the last printed %s", intents, orders, out)
 				}
 			}
+
+			// After its window a key is unknown, and only the order is left.
+			late := run(s.client.URL, d.clientToken)
+			must(t, os.WriteFile(filepath.Join(late.Dir, "intent.key"), []byte("old"), 0o600))
+			s.client.Post("/orders", "other", strings.TrimSuffix(apitest.Order, "}")+`,"client_order_id":"old"}`).Want(201)
+			wantFailure(t, late, "duplicate_client_order_id")
 		})
 	}
 }
@@ -108,6 +124,89 @@ func TestTheFeedExampleTakesEachOrderOnce(t *testing.T) {
 		}
 		if got := output(t, run(s.operator.URL, d.operatorToken)); got != fmt.Sprint(orders, " orders") {
 			t.Errorf("got %s, want %d", got, orders)
+		}
+	}
+}
+
+func TestTheFeedExampleSurvivesWhateverTheAPIAccepts(t *testing.T) {
+	t.Parallel()
+	run := example(t, "docs/feed.md", "python", "reader.py", "python3")
+	s := deploySQLite(t).serve()
+	for i, fields := range []string{
+		`"amount":999999999999999.99,"metadata":{"a":` + strings.Repeat("9", 5000) + `,"b":[1e999999,-1e99999999999999999999]}`,
+		`"quantity":"0.00000001","client_order_id":"'); --","metadata":{"\u0000":"\u0000\ud83d\ude00\u2028"}`,
+		`"amount":"0.10","metadata":{"a":` + strings.Repeat("[", 30) + strings.Repeat("]", 30) + "}",
+	} {
+		order := s.client.Post("/orders", fmt.Sprint(i), `{"instrument":"US0378331005","side":"buy","currency":"EUR",`+fields+"}").Want(201)
+		s.operator.Put("/admin"+order.Location()+"/status", `{"status":"rejected","reason":"né 😀"}`).Want(200)
+	}
+	s.client.Post("/withdrawals", "w", apitest.Withdrawal).Want(201)
+	reader := run(s.operator.URL, s.operator.Token)
+	output(t, reader)
+	got := output(t, shell(t, reader.Dir,
+		`python3 -c 'import sqlite3; print(*sqlite3.connect("reader.db").execute("SELECT amount, quantity FROM work ORDER BY rowid"))'`))
+	if want := `('999999999999999.99', None) (None, '0.00000001') ('0.10', None)`; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestTheAPIPagesCommands(t *testing.T) {
+	t.Parallel()
+	needProgram(t, "curl")
+	s := deploySQLite(t).serve()
+	id := s.client.Post("/orders", "retry-abc", apitest.Order).Want(201).Field("id")
+	code, wants := blocks(t, "docs/api.md", "sh"), []string{`"request_hash":`, `"status":"accepted"`, `{"open":false}`}
+	if len(code) != len(wants) {
+		t.Fatalf("this test does not run all of %q", code)
+	}
+	for i, want := range wants {
+		got := output(t, shell(t, t.TempDir(), code[i],
+			"BASE_URL="+s.client.URL, "TOKEN="+s.client.Token, "OPERATOR_TOKEN="+s.operator.Token, "ORDER_ID="+id))
+		if !strings.Contains(got, want) {
+			t.Errorf("%s: got %s, want %s", code[i], got, want)
+		}
+	}
+}
+
+func TestTheAPIPagesAmounts(t *testing.T) {
+	t.Parallel()
+	c := deploySQLite(t).serve().client
+	_, table, found := strings.Cut(readFile(t, "../docs/api.md"), "| `amount` in EUR | Result |\n|---|---|\n")
+	if table, _, _ = strings.Cut(table, "\n\n"); !found {
+		t.Fatal("the page has no table of amounts")
+	}
+	for row := range strings.Lines(table) {
+		amounts, want, _ := strings.Cut(strings.Trim(row, "|` \n"), "` | ")
+		for amount := range strings.SplitSeq(amounts, "`, `") {
+			got := c.Post("/withdrawals", "k"+amount, `{"currency":"EUR","amount":`+amount+"}")
+			if strings.HasPrefix(want, "refused") {
+				got.WantProblem(400, "invalid_request")
+			} else if got.Field("amount") != strings.Trim(want, "`\"") {
+				t.Errorf("%s: got %v, want %s", amount, got, want)
+			}
+		}
+	}
+}
+
+func TestTheAPIPageHasEveryRouteAndErrorCode(t *testing.T) {
+	var document struct {
+		Paths      map[string]struct{}
+		Components struct {
+			Schemas struct {
+				Problem struct {
+					Properties struct{ Code struct{ Enum []string } }
+				}
+			}
+		}
+	}
+	must(t, json.Unmarshal([]byte(openapi.Document), &document))
+	page, codes := readFile(t, "../docs/api.md"), document.Components.Schemas.Problem.Properties.Code.Enum
+	if len(codes) == 0 || len(document.Paths) == 0 {
+		t.Fatalf("got %+v", document)
+	}
+	for _, name := range slices.AppendSeq(codes, maps.Keys(document.Paths)) {
+		if !strings.Contains(page, name+"`") && !strings.HasPrefix(name, "/ui/") { // the web page's own files
+			t.Errorf("docs/api.md lacks %s", name)
 		}
 	}
 }

@@ -61,7 +61,7 @@ func likelyCause(before, rest string) string {
 
 	case startsLike(body, `[\w.%\[\]-]+=|--.*\r\n(?i:content-)|%7[Bb]`):
 		return `It looks like a form; send JSON, like {"side":"buy"}`
-	case startsLike(body, `'?\{\s*\\?\w+\\?\s*:|'\{|\{\s*\\"|\w+:`):
+	case startsLike(body, `'?\{\s*\\?\w+\\?\s*:|'\{|\{\s*\\"|\w+:\S`):
 		return "Names and strings need double quotes. If you typed them, a shell has eaten or changed the quotes: " +
 			"put the body in a file, and send it with curl --data-binary @FILE"
 	case startsLike(body, `"\{`):
