@@ -31,6 +31,46 @@ func TestABodyThatBreaksOffIsToBeSentAgain(t *testing.T) {
 	s.client.Post("/orders", "k", apitest.Order).WantFirst(201)
 }
 
+func TestAKeyAddedAgainOnARetryMakesNoSecondOrder(t *testing.T) {
+	t.Parallel()
+	s := deploySQLite(t).serve()
+	s.client.Post("/orders", "abc", apitest.Order).WantFirst(201)
+	for _, key := range []string{"abc, abc", "abc,abc,abc", `"abc", "abc"`, `abc, "abc"`} {
+		s.client.Post("/orders", key, apitest.Order).WantProblem(400, "idempotency_key_invalid")
+	}
+	orders := apitest.All[apitest.Object](s.client, "/orders", "")
+	if len(orders) != 1 {
+		t.Fatalf("got %v", orders)
+	}
+	s.operator.Do("PUT", "/admin/orders/"+orders[0].ID+"/status", `{"from":"new","status":"accepted"}`, "Idempotency-Key", "w, w").
+		WantProblem(400, "idempotency_key_invalid")
+	s.client.Post("/orders", "abc, def", apitest.Order).WantFirst(201)
+}
+
+// Earlier versions took such a key, and its retry may span the upgrade.
+func TestARepeatedKeyThatIsAlreadyStoredStillReplays(t *testing.T) {
+	t.Parallel()
+	d := deploySQLite(t)
+	s := d.serve()
+	first := s.client.Post("/orders", "abc", apitest.Order).WantFirst(201)
+	_, err := d.sqlite().Exec(`UPDATE request_replays SET request_key = 'abc, abc'`)
+	must(t, err)
+	s.client.Post("/orders", "abc, abc", apitest.Order).WantReplayOf(first)
+	s.client.Get("/replays?key=abc,+abc").Want(200)
+}
+
+func TestPenceAreNotBookedAsPounds(t *testing.T) {
+	t.Parallel()
+	c := deploySQLite(t).serve().client
+	for path, body := range map[string]string{"/orders": apitest.Order, "/withdrawals": apitest.Withdrawal} {
+		got := c.Post(path, path, strings.Replace(body, "EUR", "GBp", 1)).WantProblem(400, "invalid_request")
+		if !strings.Contains(got.Field("detail"), "minor unit") {
+			t.Errorf("%s: got %v", path, got)
+		}
+		c.Post(path, path, strings.Replace(body, "EUR", "Gbp", 1)).WantFirst(201)
+	}
+}
+
 func TestASlipInCopyingATokenIsNamed(t *testing.T) {
 	t.Parallel()
 	c := deploySQLite(t).serve().client

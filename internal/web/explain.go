@@ -57,13 +57,15 @@ func likelyCause(before, rest string) string {
 	case strings.Contains(body, "\x00"):
 		return "Is it UTF-16 without a byte-order mark, or UTF-32? Save it as UTF-8"
 	case !utf8.ValidString(body):
-		return "Send it as UTF-8, or declare its encoding with Content-Type: application/json; charset=windows-1252"
+		return "Send it as UTF-8; or, if it is Windows-1252 or ISO 8859-1, say so with Content-Type: application/json; charset=windows-1252"
 
 	case startsLike(body, `[\w.%\[\]-]+=|--.*\r\n(?i:content-)|%7[Bb]`):
 		return `It looks like a form; send JSON, like {"side":"buy"}`
 	case startsLike(body, `'?\{\s*\\?\w+\\?\s*:|'\{|\{\s*\\"|\w+:\S`):
 		return "Names and strings need double quotes. If you typed them, a shell has eaten or changed the quotes: " +
 			"put the body in a file, and send it with curl --data-binary @FILE"
+	case startsLike(body, "```"):
+		return "It is inside a Markdown code fence; send only the JSON"
 	case startsLike(body, `"\{`):
 		return "It is a string with JSON inside; encode the object only once"
 

@@ -29,6 +29,7 @@ func TestACommonMistakeInABodyIsNamed(t *testing.T) {
 		"bare words":             {`{"a":True}`, `{"a":None}`, `{"a":NaN}`, `{"a":undefined}`},
 		"only once":              {`"{\"a\":1}"`},
 		"charset=windows-1252":   {"{\"a\":\"Zo\xeb\"}"},
+		"code fence":             {"```json\n{}\n```"},
 		"gzip":                   {"\x1f\x8b\x08\x00"},
 	} {
 		for _, body := range bodies {
