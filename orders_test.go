@@ -51,6 +51,12 @@ func TestFieldsAreStoredInTheirNormalForm(t *testing.T) {
 			{`"amount":"1.5","currency":"KWD"`, "amount", "1.500"},
 			{`"limit_price":" 187.5"`, "limit_price", "187.50"},
 			{`"limit_price":0.00000001`, "limit_price", "0.00000001"},
+			{`"amount":"25.0000"`, "amount", "25.00"},
+			{`"amount":"3000.00","currency":"JPY"`, "amount", "3000"},
+			{`"amount":"1E+2"`, "amount", "100.00"},
+			{`"limit_price":"0.0000400000"`, "limit_price", "0.00004"},
+			{`"limit_price":"4e-05"`, "limit_price", "0.00004"},
+			{`"amount":null,"quantity":"+.50"`, "quantity", "0.5"},
 			{`"limit_price":null`, "limit_price", ""},
 		} {
 			got := s.alice.Post("/orders", fmt.Sprint(i), orderWith(c.changes)).Want(201)

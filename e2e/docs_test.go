@@ -50,7 +50,7 @@ func TestTheREADMEsCommands(t *testing.T) {
 			t.Errorf("%s: got %s", way, out)
 		}
 	}
-	if out := output(t, shell(t, "..", code[2])); !strings.Contains(out, "12 pass") {
+	if out := output(t, shell(t, "..", code[2])); !strings.Contains(out, "15 pass") {
 		t.Errorf("got %s", out)
 	}
 }
