@@ -74,10 +74,12 @@ func needProgram(t *testing.T, name string) {
 }
 
 func TestTheClientExamplesSurviveALostResponseAndARefusal(t *testing.T) {
+	t.Parallel()
 	for language, words := range map[string][]string{
 		"sh": {"order.sh", "sh"}, "go": {"order.go", "go", "run"}, "python": {"order.py", "python3"}, "js": {"order.mjs", "node"},
 	} {
 		t.Run(language, func(t *testing.T) {
+			t.Parallel()
 			run := example(t, "docs/retrying.md", language, words[0], words[1:]...)
 			d := deploySQLite(t)
 			s := d.serve()
