@@ -18,6 +18,7 @@ import (
 	"orderd/internal/db"
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
+	"orderd/internal/delivery"
 	"orderd/internal/observe"
 	"orderd/internal/retention"
 	"orderd/internal/web"
@@ -50,7 +51,9 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	defer func() { err = errors.Join(err, d.Close()) }()
 
 	srv := newServer(d, s.TTL, time.Now, log)
+	deliveries := delivery.New(d, log)
 	srv.Observer.Collect(s.Log.Measure)
+	srv.Observer.Collect(deliveries.Measure)
 
 	// The port opens after the database, so an open port means a ready server.
 	l, err := s.Address.Listen()
@@ -68,6 +71,7 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
 	jobs.Go(func() { s.Address.ReloadOn(ctx, s.Hangups, log) })
+	jobs.Go(func() { deliveries.Run(ctx) })
 	jobs.Go(func() {
 		retention.Pace(ctx, func() int64 { return int64(d.Stats().Writes) },
 			func(limit int64) int64 { return srv.Observer.Swept(srv.replays.sweep(limit)) })

@@ -92,17 +92,29 @@ CREATE TABLE destinations (
     old_secret_until INTEGER NOT NULL,
     position         INTEGER NOT NULL, -- the events up to here are delivered, but for those in undelivered
     owed_after       INTEGER NOT NULL, -- the events up to here were passed over
-    owed_since       INTEGER NOT NULL  -- that event's steady time
+    owed_since       INTEGER NOT NULL, -- that event's steady time
+    counted_to       INTEGER NOT NULL,
+    counted          INTEGER NOT NULL, -- how many events follow position, up to counted_to
+    revision         INTEGER NOT NULL, -- counts an operator's commands
+    epoch            INTEGER NOT NULL, -- counts those that moved position
+    sender           TEXT    NOT NULL, -- the server that sends
+    challenge        TEXT    NOT NULL, -- set by a rival, and cleared by a sender that lives
+    last_error       TEXT    NOT NULL
 ) STRICT;
 
+-- The exceptions to a position, so that one bad event need not stop the rest.
 CREATE TABLE undelivered (
     destination_id INTEGER NOT NULL,
     event_id       INTEGER NOT NULL,
     object_id      TEXT    NOT NULL,
-    skipped        INTEGER NOT NULL,
+    webhook_id     TEXT    NOT NULL, -- the event's id, as receivers and operators know it
+    held           INTEGER NOT NULL, -- 1 if it fails while others get through
+    skipped        INTEGER NOT NULL, -- 1 if given up on; the row stays, so that its object is kept
     error          TEXT    NOT NULL,
     PRIMARY KEY (destination_id, event_id)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX undelivered_by_event ON undelivered (event_id);
+CREATE INDEX undelivered_by_object ON undelivered (object_id);
 
 -- Who calls. Keys belong to a client, not to a token, so a retry with a new
 -- token still replays.

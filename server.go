@@ -72,6 +72,7 @@ func (s *server) routes() []route {
 		{"/admin/accounts/{client}", operator, s.Gate(s.Account)},
 		{"/admin/instruments/{isin}", operator, s.Gate(api.Instrument)},
 		{"/admin/events", operator, methods{"GET": s.Events}},
+		{"/admin/destinations", operator, methods{"GET": s.Destinations}},
 		{"/metrics", operator, methods{"GET": s.Metrics}},
 
 		{"/", anyone, methods{"GET": ui.Serve}},

@@ -7,6 +7,7 @@ import (
 	"net/http"
 
 	"orderd/internal/db"
+	"orderd/internal/delivery"
 	"orderd/internal/events"
 	"orderd/internal/fields"
 	"orderd/internal/observe"
@@ -32,6 +33,14 @@ func (a *API) Metrics(c *web.Call) error {
 		return err
 	}
 	return c.Send(http.StatusOK, observe.MetricsType, a.Observer.Metrics(a.DB.Stats(), a.Feed.Waiting()))
+}
+
+// Destinations shows what waits for each destination.
+func (a *API) Destinations(c *web.Call) error {
+	if err := c.NoQuery(); err != nil {
+		return err
+	}
+	return c.Reply(delivery.List(a.DB))
 }
 
 // Health says whether the database can be written.

@@ -8,6 +8,7 @@ func (p *Program) commands() []*cobra.Command {
 		p.serveCommand(),
 		p.demoCommand(),
 		p.tokenCommand(),
+		p.destinationCommand(),
 		p.backupCommand(),
 		p.copyCommand(),
 		p.checkCommand(),

@@ -37,17 +37,28 @@ CREATE TABLE destinations (
     old_secret_until bigint NOT NULL,
     position         bigint NOT NULL,
     owed_after       bigint NOT NULL,
-    owed_since       bigint NOT NULL
+    owed_since       bigint NOT NULL,
+    counted_to       bigint NOT NULL,
+    counted          bigint NOT NULL,
+    revision         bigint NOT NULL,
+    epoch            bigint NOT NULL,
+    sender           text   NOT NULL,
+    challenge        text   NOT NULL,
+    last_error       text   NOT NULL
 );
 
 CREATE TABLE undelivered (
     destination_id bigint NOT NULL,
     event_id       bigint NOT NULL,
     object_id      text COLLATE "C" NOT NULL,
+    webhook_id     text   NOT NULL,
+    held           bigint NOT NULL,
     skipped        bigint NOT NULL,
     error          text   NOT NULL,
     PRIMARY KEY (destination_id, event_id)
 );
+CREATE INDEX undelivered_by_event ON undelivered (event_id);
+CREATE INDEX undelivered_by_object ON undelivered (object_id);
 
 -- Here the steady clock is the database's own, plus the offset that a deployment
 -- had when it was copied from SQLite. Only a copy writes this, and now_ms() with it.

@@ -77,17 +77,28 @@ CREATE TABLE destinations (
     old_secret_until INTEGER NOT NULL,
     position         INTEGER NOT NULL,
     owed_after       INTEGER NOT NULL,
-    owed_since       INTEGER NOT NULL
+    owed_since       INTEGER NOT NULL,
+    counted_to       INTEGER NOT NULL,
+    counted          INTEGER NOT NULL,
+    revision         INTEGER NOT NULL,
+    epoch            INTEGER NOT NULL,
+    sender           TEXT    NOT NULL,
+    challenge        TEXT    NOT NULL,
+    last_error       TEXT    NOT NULL
 ) STRICT;
 
 CREATE TABLE undelivered (
     destination_id INTEGER NOT NULL,
     event_id       INTEGER NOT NULL,
     object_id      TEXT    NOT NULL,
+    webhook_id     TEXT    NOT NULL,
+    held           INTEGER NOT NULL,
     skipped        INTEGER NOT NULL,
     error          TEXT    NOT NULL,
     PRIMARY KEY (destination_id, event_id)
 ) STRICT, WITHOUT ROWID;
+CREATE INDEX undelivered_by_event ON undelivered (event_id);
+CREATE INDEX undelivered_by_object ON undelivered (object_id);
 
 CREATE TABLE clock (
     id     INTEGER PRIMARY KEY,
