@@ -1,0 +1,73 @@
+// One object in full, with its history.
+
+import { call, isUnsure, trouble } from "./api.js";
+import { $, badge, dialog, facts, fill, h } from "./dom.js";
+import { capital, fullTime, shortId } from "./format.js";
+import { indent } from "./json.js";
+import { KINDS, Moves } from "./moves.js";
+
+/** @typedef {import("./api.js").Item} Item */
+/** @typedef {{type: string, created_at: string, data: Item}} Change */
+
+/** @type {{kind: import("./moves.js").Kind, id: string, moves?: Moves} | undefined} */
+let shown;
+let reads = 0;
+
+/**
+ * @param {import("./moves.js").Kind} kind
+ * @param {string} id
+ */
+export function openDetail(kind, id) {
+  shown = { kind, id };
+  fill($("detail-title"), `${capital(KINDS[kind].noun)} ${shortId(id)}`);
+  fill($("detail-body"), h("p", "empty", "Reading…"));
+  fill($("detail-actions"));
+  fill($("detail-notice"));
+  dialog("detail").showModal();
+  readDetail();
+}
+
+export async function readDetail() {
+  if (!shown || !dialog("detail").open) return;
+  const read = ++reads;
+  const path = `admin/${shown.kind}/${encodeURIComponent(shown.id)}`;
+  const [object, events] = await Promise.all([call("operator", path), call("operator", `${path}/events`)]);
+  if (read !== reads || (isUnsure(object) && shown.moves)) return;
+  if (!object.ok) {
+    fill($("detail-body"), h("p", "empty", trouble(object)));
+    fill($("detail-actions"));
+    return;
+  }
+  fill($("detail-body"), describe(object.json), h("h3", "", "History"), ...(events.ok ? historyOf(events.json.data) : [h("p", "error", trouble(events))]));
+  if (!shown.moves) {
+    shown.moves = new Moves(shown.kind, object.json, readDetail);
+    $("detail-actions").replaceChildren(shown.moves.element);
+  }
+  shown.moves.show(object.json);
+}
+
+/** @param {Item} item */
+function describe(item) {
+  return facts([
+    ["Id", h("span", "mono", item.id)],
+    ["Status", badge(item.status)],
+    ["Reason", item.reason && h("span", "prose", item.reason)],
+    ["Client", item.client_id],
+    ["Client's id", item.client_order_id && h("span", "mono", item.client_order_id)],
+    ["Instrument", item.instrument],
+    ["Side", item.side],
+    ["Amount", item.amount],
+    ["Quantity", item.quantity],
+    ["Limit price", item.limit_price],
+    ["Currency", item.currency],
+    ["Metadata", item.metadata && h("pre", "", indent(item.metadata))],
+  ]);
+}
+
+/** @param {Change[]} changes */
+function historyOf(changes) {
+  const steps = changes.map(({ type, created_at: time, data }) =>
+    h("li", "", h("b", "", capital(type.split(".")[1])), h("span", "soft small", fullTime(time)), data.reason && h("span", "prose", data.reason)));
+  const whole = changes[0]?.type.endsWith(".created");
+  return [!whole && h("p", "soft small", "Earlier events are no longer kept."), h("ol", "history", ...steps)];
+}
