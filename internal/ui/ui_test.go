@@ -22,7 +22,7 @@ func get(file, ifNoneMatch string) (*httptest.ResponseRecorder, error) {
 }
 
 func TestPageIsSmallAndNamesOnlyItsOwnFilesByRelativePaths(t *testing.T) {
-	reference := regexp.MustCompile(`(?:href="|src="|from "|url\()([^"#)][^")]*)`)
+	reference := regexp.MustCompile(`(?:href="|src="|from "|\burl\()([^"#)][^")]*)`)
 	entries, _ := fs.ReadDir(files, "static")
 	size, references := 0, 0
 	for _, entry := range entries {
