@@ -18,7 +18,7 @@ import (
 	"github.com/chromedp/chromedp"
 )
 
-const patience = time.Minute // only a failing test waits for so long
+const patience = 8*time.Second // only a failing test waits for so long
 
 var closeChromium = func() {}
 
@@ -49,6 +49,9 @@ type tab struct {
 	ctx context.Context
 }
 
+// spareTabs are used again, since opening one takes longer than most tests.
+var spareTabs = make(chan context.Context, 64)
+
 func newTab(t *testing.T) tab {
 	if findChromium() == "" {
 		if os.Getenv("ORDERD_TEST_TOOLS_REQUIRED") != "" {
@@ -60,25 +63,39 @@ func newTab(t *testing.T) tab {
 	go func() { _, _ = build() }() // while the browser starts
 	browser, err := chromium()
 	must(t, err)
-	ctx, closeTab := chromedp.NewContext(browser, chromedp.WithNewWindow(true))
-	b := tab{t, ctx}
-	var reading sync.WaitGroup
-	t.Cleanup(func() { closeTab(); reading.Wait() })
+	b := tab{t: t}
+	select {
+	case b.ctx = <-spareTabs:
+	default:
+		b.ctx, _ = chromedp.NewContext(browser, chromedp.WithNewWindow(true))
+	}
+	b.do(chromedp.EmulateViewport(1280, 800))
+	_, err = chromedp.Call(b.ctx, emulation.SetFocusEmulationEnabled, emulation.SetFocusEmulationEnabledParams{Enabled: true})
+	must(t, err)
+	b.watchConsole()
+	t.Cleanup(func() {
+		eval[bool](b, `{ sessionStorage.clear(); true }`)
+		b.do(chromedp.MouseEvent(input.DispatchMouseEventTypeMouseMoved, 0, 0))
+		spareTabs <- b.ctx
+	})
+	return b
+}
+
+func (b tab) watchConsole() {
+	ctx, stop := context.WithCancel(b.ctx)
 	messages := chromedp.Console(ctx)
+	var reading sync.WaitGroup
 	reading.Go(func() {
 		for m, err := range messages {
 			if err != nil {
 				return
 			}
 			if m.IsException() || m.Source == "security" {
-				t.Errorf("the console says: %v", m)
+				b.t.Errorf("the console says: %v", m)
 			}
 		}
 	})
-	b.do(chromedp.EmulateViewport(1280, 800))
-	_, err = chromedp.Call(ctx, emulation.SetFocusEmulationEnabled, emulation.SetFocusEmulationEnabledParams{Enabled: true})
-	must(t, err)
-	return b
+	b.t.Cleanup(func() { stop(); reading.Wait() })
 }
 
 func (b tab) do(steps ...chromedp.Action[chromedp.Void]) {

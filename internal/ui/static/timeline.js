@@ -64,6 +64,6 @@ function legend(attempts, winner) {
   if (!winner?.left || attempts.some((a) => !a.left)) return key;
   const rivals = attempts.filter((a) => a !== winner && Number(a.left) < Number(winner.end)).length;
   const late = attempts.length - 1 - rivals;
-  const queue = late ? ` The other ${late} left later: a browser opens only six connections to a server.` : "";
-  return `${key} ${rivals} had left before the winner was answered, at the upright line.${queue}`;
+  const queue = late ? `, and ${late} after: a browser sends them in turn, on six connections at most` : "";
+  return `${key} Of the rivals, ${rivals} had left before the winner was answered, at the upright line${queue}.`;
 }

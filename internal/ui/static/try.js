@@ -18,7 +18,7 @@ const TICK_MS = 500;
 /** @type {Verdict} */
 const WELCOME = {
   title: "“Try again” never means “do it again”",
-  text: "Every order is sent with a key that its sender makes up, and the server stores its answer under that key. Choose a situation: each sends real requests to this server, and they are drawn here.",
+  text: "Every order is sent with a key that its sender makes up, and the server stores its answer under that key. Seven rules follow from that. Choose a situation to watch one at work, with real requests to this server.",
 };
 
 let token = "";
@@ -114,6 +114,7 @@ function draw() {
 
   const attempts = run?.attempts ?? [];
   $("timeline").hidden = $("exchange").hidden = attempts.length === 0;
+  $("rules").hidden = run !== undefined;
   if (attempts.length === 0) return;
   const shown = chosen ?? attempts[attempts.length - 1];
   drawExchange(shown);
