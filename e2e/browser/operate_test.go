@@ -38,7 +38,6 @@ func TestOperatorMovesOrdersAndWithdrawalsAsTheyArrive(t *testing.T) {
 	s := serve(t)
 	b.operate(s)
 	b.see("#no-rows", "No orders yet")
-	b.see("#destinations", "None")
 	plain, awkward := place(s.alice, "a", apitest.Order), place(s.bob, "b", awkwardOrder)
 	b.wantRows(awkward, plain)
 	b.see(row(awkward), "bob", "999999999999999.99 EUR")
@@ -212,10 +211,11 @@ func TestPanelsShowRequestsAndDestinations(t *testing.T) {
 		}
 	}))
 	t.Cleanup(receiver.Close)
-	s.command("destination", "add", "broker", receiver.URL+"/picky")
-	s.command("destination", "add", "ledger", receiver.URL+"/down")
 	b.operate(s)
 	b.see(".series b", "0 0 0")
+	b.see("#destinations", "None")
+	s.command("destination", "add", "broker", receiver.URL+"/picky")
+	s.command("destination", "add", "ledger", receiver.URL+"/down")
 
 	refused := place(s.alice, "a", awkwardOrder)
 	for range 4 {

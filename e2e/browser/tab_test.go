@@ -74,8 +74,8 @@ func newTab(t *testing.T) tab {
 	must(t, err)
 	b.watchConsole()
 	t.Cleanup(func() {
-		eval[bool](b, `{ sessionStorage.clear(); true }`)
-		b.do(chromedp.MouseEvent(input.DispatchMouseEventTypeMouseMoved, 0, 0))
+		eval[bool](b, `{ if (location.protocol === "http:") sessionStorage.clear(); true }`)
+		b.do(chromedp.MouseEvent(input.DispatchMouseEventTypeMouseMoved, 0, 0), chromedp.Navigate("about:blank"))
 		spareTabs <- b.ctx
 	})
 	return b

@@ -6,7 +6,7 @@ import { forget, remember, ROLES, session } from "./session.js";
 
 const ABOUT = {
   client: ["Client", "Opens Try it.", "orderd token add NAME"],
-  other: ["Second client", "Lets Try it be another client.", "orderd token add NAME"],
+  other: ["Second client", "Adds “Be another client” to Try it.", "orderd token add NAME"],
   operator: ["Operator", "Opens Operate.", "orderd token add --operator NAME"],
 };
 

@@ -65,14 +65,17 @@ async function play(situation) {
   [run, chosen, busy, verdict] = [mine, undefined, true, { title: situation.name, text: "Sending…" }];
   buttons.forEach((element, i) => element.setAttribute("aria-current", String(SITUATIONS[i] === situation)));
   draw();
+  $("outcome").scrollIntoView({ block: "nearest" });
   try {
     if (!isPrintable(mine.key)) throw new Stop("A key has only printable ASCII characters, and a browser cannot send this one.");
     await mine.look();
-    if (situation.unusedKey && mine.before.get("client")) {
+    const renewed = situation.unusedKey && mine.before.get("client");
+    if (renewed) {
       mine.key = field("key").value = newKey();
       mine.before.clear();
     }
     verdict = (await situation.play(mine)) || explain(mine);
+    if (renewed) verdict.text += " This needed an unused key, so the page took a new one.";
   } catch (error) {
     if (!(error instanceof Stop)) throw error;
     verdict = { title: mine.attempts.length ? "Stopped" : "Nothing was sent", text: error.message };
@@ -81,7 +84,7 @@ async function play(situation) {
     await database.read(tally, mine.key);
     busy = false;
     draw();
-    $("verdict").scrollIntoView({ block: "nearest" });
+    $("outcome").scrollIntoView({ block: "nearest" }); // on a phone it is below the buttons
   }
 }
 
