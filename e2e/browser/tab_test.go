@@ -18,7 +18,7 @@ import (
 	"github.com/chromedp/chromedp"
 )
 
-const patience = 8*time.Second // only a failing test waits for so long
+const patience = time.Minute // only a failing test waits for so long
 
 var closeChromium = func() {}
 

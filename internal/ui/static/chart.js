@@ -48,6 +48,6 @@ export async function readChart() {
       bar.style.height = `${(sample.rates[i] / peak) * 100}%`;
       return bar;
     });
-    return h("div", `series is-${outcome}`, badge(outcome, outcome === "mismatch" ? "mismatched" : outcome), h("span", "bars", ...bars), h("b", "number", count(totals[i])));
+    return h("div", `series is-${outcome}`, badge(outcome, outcome === "mismatch" ? "mismatched" : outcome), h("b", "number", count(totals[i])), h("span", "bars", ...bars));
   }), h("p", "soft small", `${scale}Totals are since this server started.`));
 }

@@ -36,9 +36,11 @@ class Row {
     const link = button("link mono", () => openDetail(rowKind, item.id), shortId(item.id));
     const time = h("td", "when soft", shortTime(item.created_at));
     time.title = fullTime(item.created_at);
+    const who = h("td", "who", item.client_id);
+    who.title = item.client_id ?? "";
     this.status = h("td", "status", badge(item.status));
     this.moves = new Moves(kind, item, (moved) => this.show(moved));
-    this.element = h("tr", "", h("td", "id", link), time, h("td", "who", item.client_id), h("td", "what", what(item)),
+    this.element = h("tr", "", h("td", "id", link), time, who, h("td", "what", what(item)),
       h("td", "number", size(item)), this.status, h("td", "actions", this.moves.element));
     this.element.dataset.id = item.id;
   }
@@ -86,7 +88,8 @@ function draw() {
 
   const unseen = page.data.filter((item) => !rows.has(item.id)).length;
   const more = unseen ? `, ${unseen}${unseen === PAGE_SIZE ? "+" : ""} more` : "";
-  fill($("flow"), held && (paused || unseen) ? badge("paused", `${paused ? "paused" : "held while you are in the list"}${more}`) : badge("live"));
+  const behind = unseen > 0 || rows.size !== page.data.length;
+  fill($("flow"), paused || behind ? badge("paused", `${paused ? "paused" : "held while you are in the list"}${more}`) : badge("live"));
   $("objects").hidden = rows.size === 0;
   $("no-rows").hidden = rows.size > 0;
   $("pager").hidden = trail.length === 0 && !older;

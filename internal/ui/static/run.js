@@ -91,12 +91,14 @@ export class Run {
    * @param {string} key
    * @param {string} body
    * @param {() => void} changed
+   * @param {() => Promise<void>} showDatabase
    */
-  constructor(tally, key, body, changed) {
+  constructor(tally, key, body, changed, showDatabase) {
     this.tally = tally;
     this.key = key;
     this.body = body;
     this.changed = changed;
+    this.showDatabase = showDatabase;
   }
 
   /** Notes what the key holds before anything is sent. */

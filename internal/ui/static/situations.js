@@ -144,6 +144,7 @@ async function closedMarket(run) {
 /** @type {Situation["play"]} */
 async function expire(run) {
   if (!(await original(run))) return false;
+  await run.showDatabase();
   const { signal } = run.stopper;
   // The server says when the window is over; the clock only paces the asking.
   for (let row; (row = await run.tally.look("client", run.key)) && !signal.aborted; ) {

@@ -64,7 +64,7 @@ class Switch {
 const market = new Switch("Market", "admin/market", "open", "every client's new orders");
 /** Those looked up, the latest first. @type {Switch[]} */
 let others = [];
-$("switches").append(market.element);
+$("market").append(market.element);
 
 export async function readSwitches() {
   for (const each of [market, ...others]) await each.read();
@@ -83,7 +83,7 @@ function offerLookup(form, make) {
     if (!answer.ok) return;
     input.value = "";
     others = [found, ...others.filter(({ path }) => path !== found.path)].slice(0, MAX_SWITCHES - 1);
-    $("switches").replaceChildren(market.element, ...others.map(({ element }) => element));
+    $("looked-up").replaceChildren(...others.map(({ element }) => element));
   });
 }
 

@@ -61,7 +61,7 @@ async function read() {
 /** @param {import("./situations.js").Situation} situation */
 async function play(situation) {
   if (situation.agreed && !(await situation.agreed())) return;
-  const mine = new Run(tally, field("key").value.trim(), field("order").value, drawSoon);
+  const mine = new Run(tally, field("key").value.trim(), field("order").value, drawSoon, read);
   [run, chosen, busy, verdict] = [mine, undefined, true, { title: situation.name, text: "Sending…" }];
   buttons.forEach((element, i) => element.setAttribute("aria-current", String(SITUATIONS[i] === situation)));
   draw();
@@ -94,8 +94,7 @@ function drawSoon() {
   drawPending = true;
   setTimeout(() => {
     drawPending = false;
-    if (run?.waiting) read();
-    else draw();
+    draw();
   }, 100);
 }
 
