@@ -106,10 +106,26 @@ func (s *site) open() {
 	s.handler.Store(s.server.Load().handler())
 }
 
-// restart keeps nothing but the database.
+// restart keeps nothing but what has been committed, as after a crash.
 func (s *site) restart() {
 	s.must(s.db.Close())
 	s.open()
+}
+
+// stop closes the database as a server does, which notes the time.
+func (s *site) stop() {
+	ended, cancel := context.WithCancel(s.Context())
+	cancel()
+	s.db.DB.(*sqlite.DB).KeepTime(ended, func(time.Duration) {})
+	s.must(s.db.Close())
+}
+
+// step sets the system clock.
+func (s *site) step(by time.Duration) { s.stepped.Add(int64(by)) }
+
+func (s *site) sweep() {
+	_, err := s.server.Load().replays.sweep(100)
+	s.must(err)
 }
 
 func (s *site) onPostgres() bool { return postgres.IsURL(s.database) }

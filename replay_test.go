@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"path/filepath"
 	"strings"
 	"testing"
 	"time"
@@ -234,6 +235,43 @@ func TestRule5_AWinnerThatExpiresUnreadLeavesTheKeyToTheLoser(t *testing.T) {
 	})
 }
 
+// client_order_id is a second unique constraint, and the order's row meets it
+// before the key's row meets the first.
+func TestRule5_ADuplicateThatTripsAnotherConstraintStillGetsTheWinnersResponse(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		body := orderPlus(`"client_order_id":"a"`)
+		var winner answer
+		ended := overtake(s, func() { winner = s.alice.Post("/orders", "k", body) })
+		got := s.alice.Post("/orders", "k", body)
+		if p, _ := errors.AsType[*problem.Problem](<-ended); p == nil || p.Code != problem.DuplicateClientOrder {
+			s.Fatalf("the loser's write ended with %v, want the duplicate client_order_id", p)
+		}
+		got.WantReplayOf(winner)
+
+		wantOneResult(s, apitest.Together(50, func(int) answer { return s.alice.Post("/orders", "k2", orderPlus(`"client_order_id":"b"`)) }))
+		s.wantRows(rows{orders: 2, events: 2, replays: 2})
+	})
+}
+
+func TestRule6_AConflictOnClientOrderIDIsNeverALostRace(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		body := orderPlus(`"client_order_id":"a"`)
+		answers := apitest.Together(50, func(i int) answer { return s.alice.Post("/orders", fmt.Sprint(i), body) })
+		winner := theWinner(s, answers)
+		for i, a := range answers {
+			if i != winner {
+				s.equal(a.WantProblem(422, "duplicate_client_order_id").Field("resource"), answers[winner].Location())
+			}
+		}
+		s.wantRows(rows{orders: 1, events: 1, replays: 1})
+		s.alice.Post("/orders", fmt.Sprint((winner+1)%50), anOrder).WantFirst(201) // a loser's key is unused
+		s.bob.Post("/orders", "k", body).WantFirst(201)
+
+		s.advance(testTTL) // it outlasts the window
+		s.alice.Post("/orders", fmt.Sprint(winner), body).WantProblem(422, "duplicate_client_order_id")
+	})
+}
+
 func TestRule6_ARefusalLeavesTheKeyUnused(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
 		cancelled := s.alice.Post("/orders", "order", anOrder).Location()
@@ -368,6 +406,94 @@ func TestRule7_TheSweepTakesOnlyExpiredKeys(t *testing.T) {
 	})
 }
 
+func TestRule7_AWindowLastsRealTimeWhateverTheSystemClockDoes(t *testing.T) {
+	const step = 48 * time.Hour
+	for name, meddle := range map[string]func(s *site){
+		"forward": func(s *site) { s.step(step) },
+		"back":    func(s *site) { s.step(-step) },
+		"forward for a moment": func(s *site) {
+			s.step(step)
+			s.sweep()
+			s.step(-step)
+		},
+		"forward, then a restart": func(s *site) { s.step(step); s.stop(); s.open() },
+		"back, then a restart":    func(s *site) { s.step(-step); s.stop(); s.open() },
+		"forward, an order, then a crash": func(s *site) {
+			s.step(step)
+			s.advance(time.Millisecond)
+			s.bob.Post("/orders", "k", anOrder).WantFirst(201)
+			s.restart()
+			s.advance(-time.Millisecond)
+		},
+		"a start in the past":           func(s *site) { s.must(s.db.Close()); s.step(-step); s.open() },
+		"a start in the past, then set": func(s *site) { s.must(s.db.Close()); s.step(-step); s.open(); s.step(step) },
+		"likewise, but set between two runs": func(s *site) {
+			s.stop()
+			s.step(-step)
+			s.open()
+			s.stop()
+			s.step(step)
+			s.open()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			s := newSite(t, filepath.Join(t.TempDir(), "orderd.db"))
+			s.advance(0)
+			first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+			meddle(s)
+
+			s.advance(testTTL - time.Millisecond)
+			s.sweep()
+			retry := s.alice.Post("/orders", "k", anOrder).Want(201)
+			s.equal(retry.Body, first.Body)
+			s.equal(retry.Header.Get("Idempotency-Expires"), db.Time(s.wall().UnixMilli()+1).RFC3339())
+
+			s.advance(time.Millisecond)
+			second := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+			s.equal(second.Field("created_at"), db.Time(s.wall().UnixMilli()).RFC3339())
+			s.equal(apitest.All[apitest.Object](s.alice, "/orders", "")[0].ID, second.Field("id"))
+		})
+	}
+}
+
+func TestRule7_TimeWhileStoppedCountsByTheSystemClock(t *testing.T) {
+	for _, step := range []time.Duration{0, 48 * time.Hour, -48 * time.Hour} {
+		s := newSite(t, filepath.Join(t.TempDir(), "orderd.db"))
+		s.advance(0)
+		s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		s.step(step)
+		s.stop()
+		s.step(testTTL)
+		s.open()
+		s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+	}
+}
+
+func TestAChangeOfStatusWithFromFollowsTheRules(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		const claim = `{"status":"accepted","from":"new"}`
+		path := "/admin" + s.alice.Post("/orders", "k", anOrder).Location() + "/status"
+		put := func(key, body string) answer { return s.operator.Do("PUT", path, body, "Idempotency-Key", key) }
+		s.operator.Put(path, claim).WantProblem(400, "idempotency_key_missing")
+
+		// Of many workers, each of which sends twice, one wins and hears so twice.
+		answers := apitest.Together(20, func(i int) answer { return put(fmt.Sprint(i/2), claim) })
+		winner := theWinner(s, answers)
+		for i, a := range answers {
+			if i/2 != winner/2 {
+				s.equal(a.WantProblem(422, "invalid_transition").Field("current_status"), "accepted")
+			} else if i != winner {
+				a.WantReplayOf(answers[winner])
+			}
+		}
+		put(fmt.Sprint(winner/2), `{"status":"rejected","from":"accepted"}`).WantProblem(422, payloadMismatch)
+		put(fmt.Sprint((winner/2+1)%10), `{"status":"filled","from":"accepted"}`).WantFirst(200)
+		put(fmt.Sprint(winner/2), claim).WantReplayOf(answers[winner])
+		s.wantRows(rows{orders: 1, events: 3, replays: 3})
+	})
+}
+
 func TestWhileWritesAreBlockedRetriesAndBadBodiesAreAnswered(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
 		// However many new keys have just come, no request reaches the write unasked.
@@ -399,6 +525,7 @@ func TestAKeyCanBeLookedUp(t *testing.T) {
 		} {
 			s.equal(got.Field(field), want)
 		}
+		s.equal(strings.Contains(s.alice.Get("/replays?key=other").Want(404).Field("detail"), "only a retry with the same key"), true)
 		s.alice.Get("/replays").WantProblem(400, "invalid_request")
 		s.alice.Get("/replays?key=%00").WantProblem(400, "invalid_request")
 	})

@@ -3,6 +3,7 @@ package main
 import (
 	"encoding/json"
 	"fmt"
+	"net/url"
 	"regexp"
 	"slices"
 	"strings"
@@ -232,7 +233,10 @@ func TestWaitingReadersHearOfTheNextEvent(t *testing.T) {
 		const most = 64
 		answers := waitOnFeed(s, most)
 		s.operator.Get("/admin/events?wait=1").WantProblem(503, "unavailable")
+		another := inBackground(func() answer { return s.alice.Get("/events?wait=30") }) // the one who floods is the one refused
+		apitest.Eventually(t, "another caller waits too", func() bool { return s.server.Load().Feed.Waiting() == most+1 })
 		id := s.alice.Post("/orders", "k", anOrder).Field("id")
+		s.equal(strings.Contains((<-another).Want(200).Body, id), true)
 		for range most {
 			if got := (<-answers).Want(200); !strings.Contains(got.Body, id) {
 				s.Fatalf("got %v, want the order %s", got, id)
@@ -301,5 +305,147 @@ func TestEachRequestIsLoggedAndCounted(t *testing.T) {
 		for _, secret := range []string{s.alice.Token, "US0378331005", "secret-path"} {
 			s.equal(strings.Contains(s.log.String()+metrics, secret), false)
 		}
+	})
+}
+
+// ids follows a list to its end, in pages of two.
+func ids(s *site, c apitest.Caller, query string) (all []string) {
+	s.Helper()
+	for cursor := ""; ; {
+		var page struct {
+			Data []apitest.Object
+			Next string
+		}
+		c.Get(query + "&limit=2&cursor=" + cursor).Decode(&page)
+		for _, o := range page.Data {
+			all = append(all, o.ID)
+		}
+		if cursor = page.Next; cursor == "" {
+			return all
+		}
+	}
+}
+
+func TestListsFilterByStatusAndClient(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		callers, names := []apitest.Caller{s.alice, s.bob}, []string{"alice", "bob"}
+		statuses := []string{"new", "accepted", "rejected"}
+		for path, body := range map[string]string{"/orders": anOrder, "/withdrawals": aWithdrawal} {
+			want := map[[2]string][]string{}
+			for i := range 14 {
+				made := callers[i%2].Post(path, fmt.Sprint(path, i), body).Want(201)
+				s.operator.Put("/admin"+made.Location()+"/status", `{"status":"`+statuses[i%3]+`"}`).Want(200)
+				for _, filter := range [][2]string{{"", ""}, {names[i%2], ""}, {"", statuses[i%3]}, {names[i%2], statuses[i%3]}} {
+					want[filter] = slices.Insert(want[filter], 0, made.Field("id"))
+				}
+				s.equal(s.operator.Get("/admin"+made.Location()).Field("client_id"), names[i%2])
+			}
+			for filter, want := range want {
+				client, status := "", ""
+				if filter[1] != "" {
+					status = "status=" + filter[1]
+				}
+				if filter[0] != "" {
+					client = "&client=" + filter[0]
+					s.equal(ids(s, callers[slices.Index(names, filter[0])], path+"?"+status), want)
+				}
+				s.equal(ids(s, s.operator, "/admin"+path+"?"+status+client), want)
+			}
+			s.equal(strings.Count(s.operator.Get("/admin"+path+"?client=bob").Body, `"client_id":"bob"`), 7)
+			s.equal(strings.Contains(s.bob.Get(path).Body, "client_id"), false)
+			s.equal(ids(s, s.operator, "/admin"+path+"?client=nobody"), []string{})
+			for _, query := range []string{"status=open", "status=", "client=bob"} {
+				s.alice.Get(path+"?"+query).WantProblem(400, "invalid_request")
+			}
+		}
+	})
+}
+
+func TestAnOrderCanBeFoundByItsClientOrderID(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		const reference = ` a'b&"%_ `
+		s.alice.Post("/orders", "other", anOrder).Want(201)
+		order := s.alice.Post("/orders", "k", orderPlus(fmt.Sprintf(`"client_order_id":%q`, reference))).Want(201)
+		s.equal(order.Field("client_order_id"), reference)
+		query := "/orders?client_order_id=" + url.QueryEscape(reference)
+		s.equal(ids(s, s.alice, query), []string{order.Field("id")})
+		s.equal(ids(s, s.alice, query+"&status=new"), []string{order.Field("id")})
+		s.equal(ids(s, s.alice, query+"&status=filled"), []string{})
+		s.equal(ids(s, s.bob, query), []string{})
+		for _, bad := range []string{"", strings.Repeat("x", 129), "é", "\x7f"} {
+			s.alice.Get("/orders?client_order_id="+url.QueryEscape(bad)).WantProblem(400, "invalid_request")
+			s.equal(badFields(s, s.alice.Post("/orders", "bad", orderPlus(`"client_order_id":"`+bad+`"`)))["client_order_id"] != "", true)
+		}
+		s.alice.Post("/orders", "longest", orderPlus(`"client_order_id":"`+strings.Repeat("x", 128)+`"`)).Want(201)
+	})
+}
+
+func TestAnOrderHasAnAmountOrAQuantity(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		order := s.alice.Post("/orders", "k", orderWith(`"amount":null,"quantity":2.50`)).Want(201)
+		s.equal(order.Field("quantity")+order.Field("amount"), "2.5")
+		s.equal(s.alice.Get(order.Location()).Body, order.Body)
+		s.equal(badFields(s, s.alice.Post("/orders", "both", orderWith(`"quantity":1`))),
+			map[string]string{"quantity": "stands in place of amount; give only one of them"})
+		s.equal(badFields(s, s.alice.Post("/orders", "neither", orderWith(`"amount":null`))),
+			map[string]string{"amount": "is required, unless quantity is given"})
+	})
+}
+
+func TestAReasonStaysWithItsStatusAndItsEvent(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		path := s.alice.Post("/withdrawals", "k", aWithdrawal).Location()
+		put := func(status, reason string) answer {
+			return s.operator.Put("/admin"+path+"/status", `{"status":"`+status+`","reason":`+reason+`}`)
+		}
+		longest := `"<b>\u0000` + strings.Repeat("😀", 496)
+		put("accepted", longest+`x"`).WantProblem(400, "invalid_request")
+		accepted := put("accepted", longest+`"`).Want(200)
+		s.equal(s.alice.Get(path).Field("reason"), "<b>\x00"+strings.Repeat("😀", 496))
+		s.equal(put("accepted", `"changes nothing"`).Body, accepted.Body)
+		s.equal(put("completed", "null").Want(200).Field("reason"), "")
+		s.equal(put("rejected", "null").WantProblem(422, "invalid_transition").Field("current_status"), "completed")
+
+		var history struct {
+			Data []struct{ Data json.RawMessage }
+		}
+		s.operator.Get("/admin" + path + "/events").Decode(&history)
+		s.equal(len(history.Data), 3)
+		s.equal(string(history.Data[1].Data)+"\n", accepted.Body)
+	})
+}
+
+func TestAnIDIsTheSameInUpperCase(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		order := s.alice.Post("/orders", "k", anOrder)
+		id := strings.ToUpper(order.Field("id"))
+		s.equal(s.alice.Get("/orders/"+id).Body, order.Body)
+		s.alice.Get("/orders?cursor=" + id).Want(200)
+		s.operator.Put("/admin/orders/"+id+"/status", `{"status":"accepted"}`).Want(200)
+		cancel := s.alice.Post("/orders/"+id+"/cancel", "c", "").WantFirst(200)
+		s.equal(cancel.Location(), order.Location())
+		s.alice.Post(order.Location()+"/cancel", "c", "").WantReplayOf(cancel)
+		s.equal(s.alice.Post(order.Location()+"/cancel", "again", "").Field("current_status"), "cancelled")
+	})
+}
+
+func TestAClientsFeedHasOnlyItsOwnEvents(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		order := s.alice.Post("/orders", "o", anOrder)
+		s.bob.Post("/orders", "o", anOrder).Want(201)
+		s.equal(s.alice.Get("/events?cursor=now").Field("data"), "[]")
+		alices, everyones := s.alice.Get("/events?cursor=now").Field("next"), s.operator.Get("/admin/events?cursor=now").Field("next")
+		s.bob.Post("/withdrawals", "w", aWithdrawal).Want(201)
+		s.alice.Post(order.Location()+"/cancel", "c", "").Want(200)
+
+		all := apitest.All[apitest.Event](s.operator, "/admin/events", "")
+		s.equal(apitest.All[apitest.Event](s.alice, "/events", ""), []apitest.Event{all[0], all[3]})
+		s.equal(apitest.All[apitest.Event](s.alice, "/events", alices), all[3:])
+		s.equal(apitest.All[apitest.Event](s.operator, "/admin/events", everyones), all[2:])
+		s.alice.Get("/events?cursor="+all[1].Cursor).WantProblem(400, "invalid_request")
+
+		// Receivers store these, so their form can never change.
+		s.equal(all[0].ID, order.Field("id")+"_order_created")
+		s.equal(all[3].ID, order.Field("id")+"_order_cancelled")
 	})
 }

@@ -150,6 +150,30 @@ func TestAReadOnlyFolderIsNamed(t *testing.T) {
 	}
 }
 
+func TestAFileMountedWithoutItsFolderIsRefused(t *testing.T) {
+	d := deploySQLite(t)
+	inside := filepath.Join(t.TempDir(), "my orders.db")
+	must(t, os.WriteFile(inside, nil, 0o600))
+	if out, err := exec.Command("mount", "--bind", d.db, inside).CombinedOutput(); err != nil {
+		t.Skipf("cannot mount a file, which needs root: %v: %s", err, out)
+	}
+	t.Cleanup(func() { output(t, exec.Command("umount", inside)) })
+	wantFailure(t, orderd(t, "--db", inside, "--addr", "127.0.0.1:0"), "mount the folder")
+}
+
+func TestAWALThatIsDeletedUnderAServerLosesNothingAcknowledged(t *testing.T) {
+	d := deploySQLite(t)
+	s := d.serve()
+	d.send(s.client, "before").WantFirst(201)
+	must(t, os.Remove(d.db+"-wal"))
+	d.send(s.client, "after").WantProblem(503, "unavailable")
+	if got := s.client.Get("/healthz").WantProblem(503, "unavailable"); !strings.Contains(got.Body, "WAL") {
+		t.Errorf("got %v", got)
+	}
+	s.kill()
+	d.audit(d.serve())
+}
+
 func TestALockHeldByAnotherProcess(t *testing.T) {
 	t.Parallel()
 	d := deploySQLite(t)

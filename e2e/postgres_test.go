@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net"
 	"net/url"
@@ -151,7 +152,7 @@ func TestFailoverToASynchronousStandby(t *testing.T) {
 func TestWhatTheStandbyLacksIsNeverAcknowledged(t *testing.T) {
 	t.Parallel()
 	primary, standby := startPair(t)
-	d := deploy(t, urlOf(primary))
+	d := deploy(t, urlOf(primary)+"&pool_max_conns=3")
 	s := d.serve()
 	first := d.send(s.client, "first").WantFirst(201)
 	standby.ctl("stop")
@@ -160,7 +161,22 @@ func TestWhatTheStandbyLacksIsNeverAcknowledged(t *testing.T) {
 	for range 2 {
 		d.send(s.client, "k").WantProblem(503, "unavailable")
 	}
+	// Reads go on, and no further session is left waiting.
 	d.send(s.client, "first").WantReplayOf(first)
+	if events := apitest.All[apitest.Event](s.operator, "/admin/events", ""); len(events) != 1 {
+		t.Errorf("the feed has %v", events)
+	}
+	for round := range 2 {
+		for _, a := range apitest.Together(20, func(i int) apitest.Answer { return d.send(s.client, fmt.Sprint(round, "-", i)) }) {
+			a.WantProblem(503, "unavailable")
+		}
+	}
+	var stuck int
+	must(t, pgtest.Connect(t, urlOf(primary)).QueryRow(t.Context(), `SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep'`).Scan(&stuck))
+	if stuck > 2 {
+		t.Errorf("%d sessions wait for the standby, and the server has 2 for writing", stuck)
+	}
+	s.client.Get("/orders").Want(200)
 
 	output(t, exec.Command("../scripts/postgres", "start", standby.dir, standby.port))
 	apitest.Eventually(t, "it has recovered", func() bool { return s.client.Get("/healthz").Status == 200 })
@@ -181,11 +197,16 @@ func (t tap) Write(p []byte) (int, error) {
 	return len(p), err
 }
 
-func untouched(p []byte) ([]byte, error) { return p, nil }
+// filter makes the function of a tap, for each connection.
+type filter = func() func([]byte) ([]byte, error)
+
+func untouched() func([]byte) ([]byte, error) {
+	return func(p []byte) ([]byte, error) { return p, nil }
+}
 
 // serveThrough starts a server that reaches the database through a proxy. When
 // the server hangs up, the database is not told, as after a power cut.
-func (d *deployment) serveThrough(requests, results func([]byte) ([]byte, error)) *server {
+func (d *deployment) serveThrough(requests, results filter) *server {
 	u, err := url.Parse(d.db)
 	must(d.t, err)
 	proxy, err := net.Listen("tcp", "127.0.0.1:0")
@@ -199,8 +220,8 @@ func (d *deployment) serveThrough(requests, results func([]byte) ([]byte, error)
 			}
 			if far, err := net.Dial("tcp", database); err == nil {
 				context.AfterFunc(d.t.Context(), func() { far.Close() })
-				go func() { _, _ = io.Copy(tap{far, requests}, near) }()
-				go func() { _, _ = io.Copy(tap{near, results}, far); near.Close() }()
+				go func() { _, _ = io.Copy(tap{far, requests()}, near) }()
+				go func() { _, _ = io.Copy(tap{near, results()}, far); near.Close() }()
 			}
 		}
 	}(u.Host)
@@ -211,12 +232,15 @@ func (d *deployment) serveThrough(requests, results func([]byte) ([]byte, error)
 func TestAConnectionLostDuringCommit(t *testing.T) {
 	d := deploy(t, pgtest.URL(t))
 	var cut atomic.Bool
-	s := d.serveThrough(untouched, func(p []byte) ([]byte, error) {
-		// The result of the claim, and then of the commit. The sweep's commit comes alone.
-		if bytes.Contains(p, []byte("SELECT 0\x00")) && bytes.Contains(p, []byte("COMMIT\x00")) && !cut.Swap(true) {
-			return nil, syscall.ECONNRESET
+	s := d.serveThrough(untouched, func() func([]byte) ([]byte, error) {
+		inserted := false // which tells the order's commit from the sweep's
+		return func(p []byte) ([]byte, error) {
+			inserted = inserted || bytes.Contains(p, []byte("INSERT 0 1\x00"))
+			if inserted && bytes.Contains(p, []byte("COMMIT\x00")) && !cut.Swap(true) {
+				return nil, syscall.ECONNRESET
+			}
+			return p, nil
 		}
-		return p, nil
 	})
 	d.send(s.client, "k").WantProblem(503, "unavailable")
 	if !d.send(s.client, "k").Want(201).Replayed() {
@@ -225,32 +249,63 @@ func TestAConnectionLostDuringCommit(t *testing.T) {
 	d.audit(s)
 }
 
+// cutOff leaves the order "halfway" in the database, whole but for the end of its
+// last message. No timeout of PostgreSQL's runs in that state.
+func (d *deployment) cutOff() {
+	dying := d.serveThrough(func() func([]byte) ([]byte, error) {
+		cut := false
+		return func(p []byte) ([]byte, error) {
+			if cut {
+				return nil, nil
+			}
+			if cut = bytes.Contains(p, []byte(`"metadata":{"key":"halfway"}`)); cut {
+				return p[:len(p)-3], nil
+			}
+			return p, nil
+		}
+	}, untouched)
+	lost := inBackground(func() apitest.Answer { return d.send(dying.client, "halfway") })
+	// That the bytes were sent is not enough: a rival could still be first.
+	conn := pgtest.Connect(d.t, d.db)
+	apitest.Eventually(d.t, "the database has run the batch", func() bool {
+		return conn.QueryRow(d.t.Context(), `SELECT 1 FROM pg_stat_activity WHERE application_name = current_setting('application_name')
+			AND backend_xid IS NOT NULL AND wait_event = 'ClientRead'`).Scan(new(int)) == nil
+	})
+	dying.kill()
+	<-lost
+}
+
 func TestAServerCutOffInMidSentenceHoldsNothingForLong(t *testing.T) {
-	for name, blocked := range map[string]func(*deployment, *server) apitest.Answer{
-		"key":     func(d *deployment, s *server) apitest.Answer { return d.send(s.client, "halfway") },
-		"feed":    func(_ *deployment, s *server) apitest.Answer { return s.operator.Get("/admin/events") },
-		"closing": func(_ *deployment, s *server) apitest.Answer { return s.operator.Put("/admin/market", `{"open":true}`) },
+	t.Parallel()
+	key := func(d *deployment, s *server, _ string) apitest.Answer { return d.send(s.client, "halfway") }
+	for name, c := range map[string]struct {
+		defaults string
+		blocked  func(d *deployment, s *server, cursor string) apitest.Answer
+	}{
+		"key":                      {"", key},
+		"key, with a lock_timeout": {"&lock_timeout=50ms", key},
+		"key, with no activities":  {"&track_activities=off", key},
+		"feed": {"&track_activities=off", func(_ *deployment, s *server, cursor string) apitest.Answer {
+			return s.operator.Get("/admin/events?cursor=" + cursor)
+		}},
+		"closing": {"&lock_timeout=50ms", func(_ *deployment, s *server, _ string) apitest.Answer {
+			return s.operator.Put("/admin/market", `{"open":true}`)
+		}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			d := deploy(t, pgtest.URL(t))
-			healthy, cut := d.serve(), make(chan struct{})
-			dying := d.serveThrough(func(p []byte) ([]byte, error) {
-				// All of the order's batch arrives but its end, which would run the COMMIT.
-				if bytes.Contains(p, []byte(`"metadata":{"key":"halfway"}`)) {
-					close(cut)
-					return p[:len(p)-10], nil
-				}
-				return p, nil
-			}, untouched)
+			d := deploy(t, pgtest.URL(t)+c.defaults)
+			healthy := d.serve()
 			d.send(healthy.client, "earlier").Want(201)
-			lost := inBackground(func() apitest.Answer { return d.send(dying.client, "halfway") })
-			<-cut
-			dying.kill()
-			<-lost
+			d.cutOff()
+			d.send(healthy.client, "later").Want(201)
+			page := healthy.operator.Get("/admin/events").Want(200)
+			if !strings.Contains(page.Body, "earlier") || strings.Contains(page.Body, "later") {
+				t.Fatalf("the feed does not stop before the event that may yet commit: %v", page)
+			}
 
-			blocked(d, healthy).WantProblem(503, "unavailable")
-			if again := blocked(d, healthy); again.Status/100 != 2 {
+			c.blocked(d, healthy, page.Field("next")).WantProblem(503, "unavailable")
+			if again := c.blocked(d, healthy, page.Field("next")); again.Status/100 != 2 {
 				t.Fatalf("got %v", again)
 			}
 			d.audit(healthy)
@@ -307,10 +362,10 @@ func TestCopyMovesADeployment(t *testing.T) {
 // wantSameColumns fails when one schema has gained something and the other not.
 func wantSameColumns(t *testing.T, d *deployment, postgresURL string) {
 	var inSQLite, inPostgres string
-	must(t, d.sqlite().QueryRow(`SELECT group_concat(t.name || '.' || c.name, ' ' ORDER BY t.name, c.cid)
+	must(t, d.sqlite().QueryRow(`SELECT group_concat(t.name || '.' || c.name, ' ' ORDER BY t.name, c.name)
 		FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table'`).Scan(&inSQLite))
 	must(t, pgtest.Connect(t, postgresURL).QueryRow(t.Context(), `
-		SELECT string_agg(table_name || '.' || column_name, ' ' ORDER BY table_name, ordinal_position)
+		SELECT string_agg(table_name || '.' || column_name, ' ' ORDER BY table_name, column_name)
 		FROM information_schema.columns WHERE table_schema = current_schema() AND table_name <> 'orderd_format'`).Scan(&inPostgres))
 	if inSQLite != inPostgres {
 		t.Errorf("SQLite:     %s\nPostgreSQL: %s", inSQLite, inPostgres)

@@ -8,17 +8,43 @@ import (
 	"testing"
 
 	"orderd/internal/apitest"
+	"orderd/internal/pgtest"
 )
 
-// The file is a backup made by release one, with keys that last two centuries.
-// Users have such files: never remake it, and add one for each new format.
-func TestADatabaseOfFormat1StillReplays(t *testing.T) {
-	d := &deployment{
-		t: t, db: filepath.Join(t.TempDir(), "orderd.db"),
-		clientToken:   "ord_bnaz542xhl_rph5gcg2uf6u4hwpqdj3crihae",
-		operatorToken: "ord_4zeinedyg7_36ujgpuu5tgnp6i5ojdjaokg42",
+// onEachFixture runs a test on what a release has stored, with keys that last two
+// centuries: its backup of a SQLite file, pg_dump of its copy of that, and this
+// release's copy. Users have such data: never remake a fixture, and add a pair for
+// each new format.
+func onEachFixture(t *testing.T, format, clientToken, operatorToken string, test func(*testing.T, *deployment)) {
+	file := func(t *testing.T) string {
+		path := filepath.Join(t.TempDir(), "orderd.db")
+		must(t, os.WriteFile(path, []byte(readFile(t, "testdata/"+format+".sqlite")), 0o600))
+		return path
 	}
-	must(t, os.WriteFile(d.db, []byte(readFile(t, "testdata/format1.sqlite")), 0o600))
+	for name, restore := range map[string]func(*testing.T) string{
+		"sqlite": file,
+		"postgres": func(t *testing.T) string {
+			url := pgtest.URL(t)
+			pgtest.Exec(t, pgtest.Connect(t, url), readFile(t, "testdata/"+format+".postgres"))
+			return url
+		},
+		"copied": func(t *testing.T) string {
+			url := pgtest.URL(t)
+			output(t, orderd(t, "copy", "--db", file(t), url))
+			return url
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			test(t, &deployment{t: t, db: restore(t), clientToken: clientToken, operatorToken: operatorToken})
+		})
+	}
+}
+
+func TestADatabaseOfFormat1StillReplays(t *testing.T) {
+	onEachFixture(t, "format1", "ord_bnaz542xhl_rph5gcg2uf6u4hwpqdj3crihae", "ord_4zeinedyg7_36ujgpuu5tgnp6i5ojdjaokg42", format1StillReplays)
+}
+
+func format1StillReplays(t *testing.T, d *deployment) {
 	s := d.serve()
 
 	const want = `{"id":"01a2915a-9190-7a08-bd71-b74c6a92175a","status":"new","created_at":"2026-12-20T02:49:21.552Z",` +
@@ -29,11 +55,17 @@ func TestADatabaseOfFormat1StillReplays(t *testing.T) {
 	if !got.Want(201).Replayed() || got.Body != want {
 		t.Errorf("got %v", got)
 	}
+	if read := s.client.Get(got.Location()); read.Body != want {
+		t.Errorf("got %v", read)
+	}
 	s.client.Post(got.Location()+"/cancel", "c", "").WantFirst(200)
 	s.client.Get("/withdrawals/01a2915a-91a2-712d-990f-b023b2f13634").Want(200)
 	s.client.Post("/orders", "new", apitest.Order).WantProblem(422, "market_closed")
 	events := apitest.All[apitest.Event](s.operator, "/admin/events", "1-1797734961552")
 	if len(events) != 2 || events[0].Type != "withdrawal.created" || events[1].Type != "order.cancelled" {
-		t.Errorf("after the first event the feed has %v", events)
+		t.Fatalf("after the first event the feed has %v", events)
+	}
+	if id := events[0].ID; id != "01a2915a-91a2-712d-990f-b023b2f13634_withdrawal_created" {
+		t.Errorf("an event of format 1 has the id %q", id)
 	}
 }

@@ -171,9 +171,9 @@ type Object struct {
 
 // Event is an item of the feed.
 type Event struct {
-	Cursor, Type string
-	Client       string `json:"client_id"`
-	Data         Object
+	ID, Cursor, Type string
+	Client           string `json:"client_id"`
+	Data             Object
 }
 
 // All follows a list or the feed from cursor to its end.

@@ -35,6 +35,20 @@ func IsURL(name string) bool {
 // Open connects to the host in url that can write, and brings the database to
 // the newest format. Only with create may it be an empty one.
 func Open(ctx context.Context, url string, create bool) (*DB, error) {
+	d, err := connect(ctx, url, create)
+	if err != nil {
+		return nil, err
+	}
+	for range groupWorkers {
+		d.workers.Go(d.groupLoop)
+	}
+	for range lookUpWorkers {
+		d.workers.Go(d.lookUpLoop)
+	}
+	return d, nil
+}
+
+func connect(ctx context.Context, url string, create bool) (*DB, error) {
 	target, err := parseURL(url)
 	if err != nil {
 		return nil, err
@@ -71,12 +85,6 @@ func Open(ctx context.Context, url string, create bool) (*DB, error) {
 	} else if d.readers, err = target.newPool(reading, nil); err != nil {
 		d.writers.Close()
 		return nil, err
-	}
-	for range groupWorkers {
-		d.workers.Go(d.groupLoop)
-	}
-	for range lookUpWorkers {
-		d.workers.Go(d.lookUpLoop)
 	}
 	return d, nil
 }

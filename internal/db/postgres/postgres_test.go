@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"errors"
+	"fmt"
 	"os"
 	"strings"
 	"sync"
@@ -92,5 +93,66 @@ func TestAFailedStatementSticksEvenIfIgnored(t *testing.T) {
 	}
 	if err := d.QueryRow(`SELECT name FROM closures`).Scan(new(string)); !errors.Is(err, db.ErrNoRows) {
 		t.Errorf("got %v, want no rows", err)
+	}
+}
+
+func TestAnUnknownParameterIsNamed(t *testing.T) {
+	_, err := Open(t.Context(), pgtest.URL(t)+"&ssl_mode=disable", true)
+	if err == nil || !strings.Contains(err.Error(), `"ssl_mode"`) || !strings.Contains(err.Error(), "spelling") || strings.Contains(err.Error(), "standby") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestPoolMaxConnsBoundsAllOfAServersConnections(t *testing.T) {
+	for _, most := range []int32{1, 2, 3, 7} {
+		d := mustOpen(t, fmt.Sprint(pgtest.URL(t), "&pool_max_conns=", most))
+		var all sync.WaitGroup
+		for i := range 30 {
+			all.Go(func() {
+				key := fmt.Sprint(i)
+				if err := errors.Join(d.Write(claim(key)), d.WriteFor(1, claim(key+"!")), d.QueryRow(`SELECT 1`).Scan(new(int))); err != nil {
+					t.Error(err)
+				}
+			})
+		}
+		all.Wait()
+		allowed := d.writers.Stat().MaxConns()
+		if d.readers != d.writers {
+			allowed += d.readers.Stat().MaxConns()
+		}
+		if allowed != most {
+			t.Errorf("%d connections are allowed, want %d", allowed, most)
+		}
+	}
+}
+
+func TestAReaderWaitsOnlyForWritersThatMayHoldALowerID(t *testing.T) {
+	d := mustOpen(t, pgtest.URL(t))
+	add := func(tx db.Tx) error {
+		_, err := tx.Change(`INSERT INTO events (type, client_id, object_id, created_at, data) VALUES ('t', 1, 'o', 0, '')`)
+		return err
+	}
+	settled := func(after, newest, want int64) {
+		t.Helper()
+		if got, err := d.Settled(after, newest); got != want {
+			t.Errorf("Settled(%d, %d) is %d, want %d: %v", after, newest, got, want, err)
+		}
+	}
+	// The ids pass the point where the number in a lock's key wraps.
+	const first = 1<<31 - 1
+	err := d.Write(func(tx db.Tx) error {
+		return errors.Join(tx.Exec(`SELECT setval('events_id_seq', $1)`, first-1), add(tx))
+	})
+	err = errors.Join(err, d.borrow(t.Context(), d.writers, func(s session) error {
+		now, err := d.begin(s, noLockTimeout)
+		err = errors.Join(err, s.exec(`SET LOCAL idle_in_transaction_session_timeout = 0`), add(&tx{db: d, now: now, session: &s}))
+		settled(0, first, first)
+		err = errors.Join(err, d.Write(add))
+		settled(0, first+2, first)
+		return err
+	}))
+	settled(first, first+2, first+2)
+	if err != nil {
+		t.Fatal(err)
 	}
 }

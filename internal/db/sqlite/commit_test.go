@@ -110,6 +110,23 @@ func TestOneWritesFateTouchesNoOtherInItsCommit(t *testing.T) {
 	}
 }
 
+func TestAClosingInTheSameCommitStopsTheWritesBehindIt(t *testing.T) {
+	d := newDB(t)
+	guarded := func(v string) writeFunc {
+		return func(tx db.Tx) error {
+			return errors.Join(tx.Forbid(errRefused, "gate", `SELECT 1 FROM t WHERE v = $1`, "closed"), insert(v)(tx))
+		}
+	}
+	release, results := hold(d, guarded("before"), func(tx db.Tx) error { tx.Lock("gate"); return insert("closed")(tx) }, guarded("after"))
+	release()
+	for i, want := range []error{nil, nil, errRefused} {
+		if err := <-results[i]; !errors.Is(err, want) {
+			t.Errorf("write %d: got %v, want %v", i, err, want)
+		}
+	}
+	wantValues(t, d, "before", "closed")
+}
+
 func TestNobodyIsAnsweredBeforeTheCommitAndAllFallWithIt(t *testing.T) {
 	d := newDB(t)
 	release, results := hold(d, insert("a"), insert("a"), func(db.Tx) error { return errRefused })
@@ -171,6 +188,12 @@ func TestAFullQueueRefusesAtOnceAndCloseCommitsTheRest(t *testing.T) {
 	if err := d.WriteFor(1, insert("one too many")); !errors.Is(err, db.ErrUnavailable) {
 		t.Errorf("got %v", err)
 	}
+	another := make(chan error, 1) // only the client that floods is refused
+	go func() { another <- d.WriteFor(2, insert("another client's")) }()
+	for d.Stats().Waiting == maxWaitingWrites && len(another) == 0 {
+		runtime.Gosched()
+	}
+	results = append(results, another)
 	wantValues(t, d) // reads go on
 	release()
 	must(t, d.Close())

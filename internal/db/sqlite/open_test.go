@@ -83,8 +83,12 @@ func TestWhatCannotBeUsedIsRefusedUntouched(t *testing.T) {
 		dir := t.TempDir()
 		c.make(filepath.Join(dir, "test.db"))
 		before := contents(t, dir)
-		if _, err := Open(filepath.Join(dir, "test.db"), options()); err == nil || !strings.Contains(err.Error(), c.want) {
-			t.Errorf("%s: got %v, want %q", name, err, c.want)
+		link := filepath.Join(t.TempDir(), "link.db")
+		must(t, os.Symlink(filepath.Join(dir, "test.db"), link))
+		for _, path := range []string{filepath.Join(dir, "test.db"), link} {
+			if _, err := Open(path, options()); err == nil || !strings.Contains(err.Error(), c.want) {
+				t.Errorf("%s: got %v, want %q", name, err, c.want)
+			}
 		}
 		if !maps.Equal(contents(t, dir), before) {
 			t.Errorf("%s: the files have changed", name)
@@ -145,13 +149,69 @@ func TestABackupNeitherOverwritesNorLeavesHalf(t *testing.T) {
 	}
 }
 
-func TestNothingIsAcknowledgedIntoADeletedFile(t *testing.T) {
-	d := newDB(t)
-	must(t, d.Health())
-	must(t, os.Remove(d.path))
-	for _, err := range []error{d.Write(insert("a")), d.Health()} {
-		if !errors.Is(err, db.ErrUnavailable) {
+func TestNothingIsAcknowledgedThatAKillWouldLose(t *testing.T) {
+	for _, suffix := range []string{"", "-wal", "-shm"} {
+		d := mustOpen(t, filepath.Join(t.TempDir(), "test.db"), options())
+		must(t, d.Write(insert("before")))
+		must(t, d.Health())
+		must(t, os.Remove(d.path+suffix))
+		for _, err := range []error{d.Write(insert("after")), d.Health()} {
+			if !errors.Is(err, db.ErrFilesGone) {
+				t.Errorf("%q: got %v", suffix, err)
+			}
+		}
+		if suffix != "" { // what was acknowledged before is now in the file itself
+			killed := filepath.Join(t.TempDir(), "test.db")
+			must(t, os.WriteFile(killed, []byte(contents(t, filepath.Dir(d.path))["test.db"]), 0o600))
+			wantValues(t, mustOpen(t, killed, options()), "before")
+		}
+	}
+}
+
+func TestALinkLeadsToTheFileAndItsWAL(t *testing.T) {
+	dir, elsewhere := t.TempDir(), t.TempDir()
+	link := filepath.Join(dir, "link.db")
+	must(t, os.Symlink(filepath.Join("..", filepath.Base(elsewhere), "test.db"), link)) // to a file that is not there yet
+	d := mustOpen(t, link, options())
+	must(t, d.Write(insert("a")))
+	if contents(t, elsewhere)["test.db-wal"] == "" || filepath.Base(d.path) != "test.db" {
+		t.Errorf("the WAL is looked for beside %s", d.path)
+	}
+}
+
+func TestAnIndexThatHasLostARowIsDamage(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "test.db")
+	d := mustOpen(t, path, options())
+	must(t, d.Write(insert("the key")))
+	must(t, d.Close())
+	content, err := os.ReadFile(path)
+	must(t, err)
+	content[bytes.LastIndex(content, []byte("the key"))] ^= 1
+	must(t, os.WriteFile(path, content, 0o600))
+
+	_, err = Open(path, options())
+	for _, err := range []error{err, Backup(t.Context(), path, path+".backup"), ReadAlone(path, options(), nil)} {
+		if !errors.Is(err, errDamaged) {
 			t.Errorf("got %v", err)
+		}
+	}
+}
+
+func TestALargeFileHasItsKeysCheckedAtTheStartAndAllElseByABackup(t *testing.T) {
+	for damaged, opens := range map[string]bool{"the key": false, "the order": true} {
+		path, opt := filepath.Join(t.TempDir(), "test.db"), options()
+		opt.Schema += fmt.Sprintf(`; CREATE TABLE request_replays (v UNIQUE); INSERT INTO request_replays VALUES ('the key');
+			INSERT INTO t VALUES ('the order'); INSERT INTO health_probe VALUES (1, zeroblob(%d))`, maxCheckedBytes)
+		must(t, mustOpen(t, path, opt).Close())
+		content, err := os.ReadFile(path)
+		must(t, err)
+		content[bytes.LastIndex(content, []byte(damaged))] ^= 1
+		must(t, os.WriteFile(path, content, 0o600))
+		if _, err := inspect(path, false); (err == nil) != opens {
+			t.Errorf("%s: got %v", damaged, err)
+		}
+		if err := Backup(t.Context(), path, path+".backup"); !errors.Is(err, errDamaged) {
+			t.Errorf("%s: the backup gave %v", damaged, err)
 		}
 	}
 }
