@@ -30,7 +30,7 @@ type streak struct {
 	misses  int       // all of them
 	strikes int       // those that were an event's first, and so say most about the receiver
 	late    int       // the strikes that began after the early period
-	since   time.Time // when they began
+	since   time.Time // when they began, or else the last delivery
 	refused bool      // the latest was a refusal
 	probeAt time.Time // when one request may go, though the allowance is used up
 }
@@ -50,7 +50,7 @@ func (s *streak) barsNewEvents(inFlight int) bool {
 // note adds the failure of an attempt that began at start.
 func (s *streak) note(random *rand.Rand, start time.Time, first, refused bool) {
 	// Held events may have been failing for days before an outage begins.
-	if s.misses == 0 || first && s.strikes == 0 {
+	if (s.misses == 0 || first && s.strikes == 0) && start.After(s.since) {
 		s.since = start
 	}
 	if s.misses++; first {

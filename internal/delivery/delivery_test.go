@@ -1,15 +1,18 @@
 package delivery
 
 import (
+	"errors"
 	"net/http"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"orderd/internal/apitest"
 	"orderd/internal/db"
+	"orderd/internal/events"
 )
 
 func TestAHeldObjectKeepsItsOrderAcrossARestart(t *testing.T) {
@@ -194,4 +197,28 @@ func TestLargeEventsBeyondTheMemoryLimitAreReadAgain(t *testing.T) {
 			t.Errorf("got %v", got)
 		}
 	})
+}
+
+// A failover to a standby that lags does this under a running server.
+func TestEventsThatGetTheIDsOfLostOnesAreSent(t *testing.T) {
+	for name, save := range map[string]time.Duration{"saved": 0, "unsaved": time.Hour} {
+		t.Run(name, func(t *testing.T) {
+			onEachDatabase(t, func(t *testing.T, b *box) {
+				s := b.service("server")
+				s.pace.save = save
+				b.emit("lost.created", "lost.accepted", "gone.created")
+				b.run(s)
+				apitest.Eventually(t, "they are sent", func() bool { return len(b.got("")) == 3 })
+				must(t, b.db.Write(func(tx db.Tx) error {
+					return errors.Join(
+						tx.Exec(`DELETE FROM undelivered`),
+						tx.Exec(`UPDATE destinations SET epoch = 0, position = 0, counted_to = 0`),
+						tx.Exec(`UPDATE events SET created_at = created_at + 1, object_id = 'new' || id, data = '{"id":"new' || id || '"}'`),
+						events.Add(tx, "order.created", 1, "new", `{"id":"new"}`),
+					)
+				}))
+				apitest.Eventually(t, "the new ones are sent", func() bool { return len(b.got("new")) >= 4 })
+			})
+		})
+	}
 }

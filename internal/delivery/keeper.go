@@ -26,7 +26,6 @@ type plan struct {
 	target
 	id       int64
 	revision int64 // counts the operator's commands
-	epoch    int64 // counts those that moved the position, and so voided unsaved progress
 }
 
 // keeper runs a sender for one destination whenever this server has its lease.
@@ -70,16 +69,16 @@ func (k *keeper) step() error {
 	at := time.Now()
 	var row destination
 	err := k.db.QueryRow(`
-		SELECT id, revision, epoch, sender, challenge, url, headers, secret,
+		SELECT id, revision, sender, challenge, url, headers, secret,
 			CASE WHEN old_secret_until > now_ms() THEN old_secret ELSE '' END
 		FROM destinations WHERE name = $1`, k.name).Scan(
-		&row.id, &row.revision, &row.epoch, &row.sender, &row.challenge, &row.url, &row.headers, &row.secret, &row.oldSecret)
+		&row.id, &row.revision, &row.sender, &row.challenge, &row.url, &row.headers, &row.secret, &row.oldSecret)
 	if err != nil {
 		return err
 	}
 	switch {
 	case k.sender == nil:
-	case row.sender != k.self || row.epoch != k.sender.plan.epoch:
+	case row.sender != k.self || k.sender.ended():
 		k.stop(0)
 	case row.plan != k.sender.plan:
 		k.stop(graceAtChange)

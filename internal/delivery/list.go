@@ -51,11 +51,13 @@ func List(r db.Reader) (Listing, error) {
 }
 
 // summarize leaves out the held events. It is one statement, so that a save
-// cannot come between the parts of a sum.
+// cannot come between the parts of a sum. The count has an upper bound only to keep
+// PostgreSQL on the index.
 func summarize(r db.Reader) (all []Status, _ error) {
 	for row := range r.Query(`
 		SELECT d.id, d.name, d.url, d.last_error,
-			d.counted + (SELECT count(*) FROM events WHERE id > d.counted_to AND type <> '')
+			d.counted + (SELECT count(*) FROM events
+					WHERE id > d.counted_to AND id <= (SELECT max(id) FROM events) AND type <> '')
 				+ (SELECT count(*) FROM undelivered WHERE destination_id = d.id AND skipped = 0),
 			(SELECT count(*) FROM undelivered WHERE destination_id = d.id AND skipped = 0 AND held = 1),
 			coalesce(oldest.created_at, 0), coalesce(now_ms() - oldest.created_at - oldest.clock_offset, 0)

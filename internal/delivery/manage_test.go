@@ -80,7 +80,7 @@ func TestFromSendsAgainOrJumpsAheadAndTellsRetention(t *testing.T) {
 func (b *box) unsaved() (*progress, *schedule) {
 	b.emit("a.created", "b.created")
 	b.exec(`UPDATE destinations SET sender = 'server'`)
-	p, err := loadProgress(b.db, plan{id: 1}, "server")
+	p, err := loadProgress(b.db, 1, "server")
 	must(b.t, err)
 	s, now := p.resume(rand.New(rand.NewPCG(1, 2))), time.Now()
 	s.add("a", pending{seq: 1, id: "a_order_created"}, trial{})
@@ -138,7 +138,7 @@ func (d doubtfulDB) Write(fn func(db.Tx) error) error {
 	return errors.Join(d.DB.Write(fn), db.ErrUnavailable)
 }
 
-func TestASaveInDoubtIsMendedByTheNext(t *testing.T) {
+func TestNoSaveBuildsOnOneThatIsInDoubt(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		p, s := b.unsaved()
 		p.db = doubtfulDB{b.db}
@@ -149,9 +149,12 @@ func TestASaveInDoubtIsMendedByTheNext(t *testing.T) {
 		p.db = b.db
 		later := time.Now().Add(time.Hour)
 		s.settle(s.next(later), accepted, later)
-		_, err := p.save(s)
-		must(t, err)
-		b.wantNumber(`SELECT count(*) FROM undelivered`, 0)
+		if _, err := p.save(s); !errors.Is(err, errSuperseded) {
+			t.Errorf("got %v", err)
+		}
+		b.serve()
+		b.await(0, 0)
+		b.wantGot("", "a.created")
 	})
 }
 

@@ -40,7 +40,7 @@ type line struct {
 type trial struct {
 	failure    string // empty until it has failed
 	held       bool
-	deliveries int64 // the schedule's count at its latest failure
+	deliveries int64 // the schedule's count; any more show that the receiver was up
 	firstTry   time.Time
 	lastTry    time.Time
 	due        time.Time
@@ -67,9 +67,9 @@ type schedule struct {
 	failing, held      int // lines
 	bodyBytes          int
 
-	reached    int64 // the highest seq that has had an outcome
-	delivered  int64 // the highest seq delivered
-	deliveries int64
+	reached                           int64 // the highest seq that has had an outcome
+	highestDelivered, latestDelivered int64
+	deliveries                        int64
 
 	streak streak
 	probe  *line // in flight
@@ -183,7 +183,7 @@ func (s *schedule) take(queue *[]*line, i int, now time.Time) *line {
 		s.retrying++
 	}
 	if l.lastTry = now; l.firstTry.IsZero() {
-		l.firstTry = now
+		l.firstTry, l.deliveries = now, s.deliveries
 	}
 	return l
 }
@@ -205,13 +205,14 @@ func (s *schedule) putBack(l *line) {
 
 // settle takes the outcome of a line's attempt.
 func (s *schedule) settle(l *line, o outcome, now time.Time) {
+	wasProbe := s.probe == l
 	s.land(l)
 	s.reached = max(s.reached, l.seq())
 	s.count(l, -1)
 	if o.failure == "" {
 		s.succeed(l, now)
 	} else {
-		s.fail(l, o, now)
+		s.fail(l, o, wasProbe, now)
 	}
 	if len(l.events) == 0 {
 		delete(s.lines, l.object)
@@ -234,27 +235,25 @@ func (s *schedule) succeed(l *line, now time.Time) {
 		}
 		slices.SortFunc(s.resting, byDue)
 	}
-	s.streak = streak{}
-	s.delivered = max(s.delivered, l.seq())
+	s.streak = streak{since: now}
+	s.highestDelivered, s.latestDelivered = max(s.highestDelivered, l.seq()), l.seq()
 	s.deliveries++
 	s.bodyBytes -= len(l.events[0].body)
 	l.events, l.trial = slices.Delete(l.events, 0, 1), trial{}
 }
 
-func (s *schedule) fail(l *line, o outcome, now time.Time) {
+func (s *schedule) fail(l *line, o outcome, wasProbe bool, now time.Time) {
 	first := l.failure == ""
-	// The signs that the fault is the event's own:
-	again := !first && s.deliveries > l.deliveries                                           // another got through between two failures
-	overtaken := o.refused() && l.seq() < s.delivered                                        // a later one was accepted
-	singled := o.refused() && o.status/100 == 4 && s.deliveries > 0 && s.streak.strikes == 0 // so was the one before
-
-	newlyHeld := !l.held && s.held < maxHeld && (again || overtaken || singled)
-	// Finding a bad event is no sign of an outage, so it uses up no allowance.
-	if !newlyHeld || !overtaken {
+	v := s.judge(l, o, wasProbe)
+	if v != plainlyBad {
 		s.streak.note(s.random, l.lastTry, first, o.refused())
 	}
-	l.held = l.held || newlyHeld
-	l.failure, l.deliveries = o.failure, s.deliveries
+	l.failure, l.held = o.failure, l.held || v != unproven
+	// What got through during a first try may have been the last before an outage,
+	// so it counts only if it came later in the feed.
+	if !first || l.seq() > s.highestDelivered {
+		l.deliveries = s.deliveries
+	}
 	l.notBefore = now.Add(o.retryAfter)
 	l.due = now.Add(max(o.retryAfter, backOff(s.random, l.lastTry.Sub(l.firstTry))-now.Sub(l.lastTry)))
 	if o.retryAfter > 0 && !l.held && l.notBefore.After(s.pausedUntil) {

@@ -30,8 +30,7 @@ type sender struct {
 	progress *progress
 
 	feed     *events.Feed
-	read     int64 // the highest seq given to the schedule
-	caughtUp bool  // the feed had no more at the last look
+	caughtUp bool // the feed had no more at the last look
 
 	results  chan result
 	stopping chan time.Duration // the grace
@@ -51,15 +50,15 @@ func startSender(k *keeper, p plan) (*sender, error) {
 	if err != nil {
 		return nil, err
 	}
-	progress, err := loadProgress(k.db, p, k.self)
+	progress, err := loadProgress(k.db, p.id, k.self)
 	if err != nil {
 		return nil, err
 	}
 	s := &sender{
 		db: k.db, pace: k.pace, plan: p, lease: &k.lease, report: &k.report, poster: poster, progress: progress,
 		schedule: progress.resume(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))),
-		feed:     events.NewFeed(k.db), read: progress.position,
-		results: make(chan result, maxInFlight), stopping: make(chan time.Duration, 1), stopped: make(chan struct{}),
+		feed:     events.NewFeed(k.db),
+		results:  make(chan result, maxInFlight), stopping: make(chan time.Duration, 1), stopped: make(chan struct{}),
 		reading: trouble{log: k.report.log, what: "cannot read events to send"},
 		saving:  trouble{log: k.report.log, what: "cannot save what was delivered"},
 	}
@@ -73,6 +72,16 @@ func (s *sender) stop(grace time.Duration) {
 	<-s.stopped
 }
 
+// ended says whether the sender has stopped of itself, because it was superseded.
+func (s *sender) ended() bool {
+	select {
+	case <-s.stopped:
+		return true
+	default:
+		return false
+	}
+}
+
 func (s *sender) run() {
 	defer close(s.stopped)
 	defer s.poster.transport.CloseIdleConnections()
@@ -82,13 +91,19 @@ func (s *sender) run() {
 	defer tick.Stop()
 	var savedAt time.Time
 	for {
-		s.reading.note(errors.Join(s.fill(), s.dispatch(requests)))
+		err := s.fill()
+		if errors.Is(err, errSuperseded) {
+			return
+		}
+		s.reading.note(errors.Join(err, s.dispatch(requests)))
 		select {
 		case r := <-s.results:
 			s.settle(r)
 		case <-tick.C:
 			if s.caughtUp = false; time.Since(savedAt) >= s.pace.save {
-				s.save()
+				if errors.Is(s.save(), errSuperseded) {
+					return
+				}
 				savedAt = time.Now()
 			}
 		case grace := <-s.stopping:
@@ -96,7 +111,7 @@ func (s *sender) run() {
 			for s.schedule.inFlight > 0 {
 				s.settle(<-s.results)
 			}
-			s.save()
+			_ = s.save() // which has logged any failure
 			return
 		}
 	}
@@ -105,8 +120,12 @@ func (s *sender) run() {
 // fill gives the schedule events until it has enough, or there are no more.
 func (s *sender) fill() error {
 	for !s.caughtUp && s.schedule.wantsEvents() {
-		page, err := s.feed.After(s.read, pageEvents)
-		if s.caughtUp = true; err != nil {
+		s.caughtUp = true
+		page, err := s.feed.After(s.progress.read, pageEvents)
+		if err != nil || len(page) == 0 {
+			return err
+		}
+		if err := s.progress.check(); err != nil { // that the page follows on from the last
 			return err
 		}
 		size := 0
@@ -116,7 +135,7 @@ func (s *sender) fill() error {
 				return err
 			}
 			s.schedule.add(e.ObjectID, pending{e.Seq, e.ID, body}, trial{})
-			s.read, size = e.Seq, size+len(body)
+			s.progress.read, s.progress.readTime, size = e.Seq, e.CreatedAt, size+len(body)
 		}
 		// After a small page, waiting for the next tick gathers a larger one.
 		s.caughtUp = len(page) < pageEvents && size < largePageBytes
@@ -165,7 +184,7 @@ func (s *sender) settle(r result) {
 	s.progress.latestError = r.failure + " (event " + id + ")"
 }
 
-func (s *sender) save() {
+func (s *sender) save() error {
 	held, err := s.progress.save(s.schedule)
 	if len(held) > 0 {
 		s.report.log.Warn().Int("count", len(held)).Str("event_id", held[0].webhookID).Str("error", held[0].failure).
@@ -174,7 +193,8 @@ func (s *sender) save() {
 	if err == nil {
 		err = tally(s.db, s.plan.id, 1)
 	}
-	if !errors.Is(err, errSuperseded) { // the keeper is about to see that
+	if !errors.Is(err, errSuperseded) {
 		s.saving.note(err)
 	}
+	return err
 }

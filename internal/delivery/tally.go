@@ -17,9 +17,9 @@ const (
 // and up to counted_to, none of which retention may delete.
 func tally(d db.DB, id int64, steps int) error {
 	for range steps {
-		var epoch, from, newest int64
-		err := d.QueryRow(`SELECT epoch, counted_to, (SELECT coalesce(max(id), 0) FROM events)
-			FROM destinations WHERE id = $1`, id).Scan(&epoch, &from, &newest)
+		var revision, from, newest int64
+		err := d.QueryRow(`SELECT revision, counted_to, (SELECT coalesce(max(id), 0) FROM events)
+			FROM destinations WHERE id = $1`, id).Scan(&revision, &from, &newest)
 		if errors.Is(err, db.ErrNoRows) {
 			return errSuperseded
 		}
@@ -39,7 +39,7 @@ func tally(d db.DB, id int64, steps int) error {
 		}
 		err = d.Write(func(tx db.Tx) error {
 			return tx.Exec(`UPDATE destinations SET counted = counted + $4, counted_to = $5
-				WHERE id = $1 AND epoch = $2 AND counted_to = $3`, id, epoch, from, count, to)
+				WHERE id = $1 AND revision = $2 AND counted_to = $3`, id, revision, from, count, to)
 		})
 		if err != nil {
 			return err
