@@ -20,6 +20,7 @@ import (
 	"orderd/internal/db/sqlite"
 	"orderd/internal/delivery"
 	"orderd/internal/observe"
+	"orderd/internal/record"
 	"orderd/internal/retention"
 	"orderd/internal/web"
 )
@@ -73,9 +74,12 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	jobs.Go(func() { s.Address.ReloadOn(ctx, s.Hangups, log) })
 	jobs.Go(func() { deliveries.Run(ctx) })
 	jobs.Go(func() {
-		retention.Pace(ctx, func() int64 { return int64(d.Stats().Writes) },
-			func(limit int64) int64 { return srv.Observer.Swept(srv.replays.sweep(limit)) })
+		retention.Pace(ctx, d.Stats, func(limit int64) bool { return srv.Observer.Swept(srv.replays.sweep(limit)) == limit })
 	})
+	if s.Retain > 0 {
+		policy := retention.Policy{Retain: s.Retain, RetainOpen: s.RetainOpen, Kinds: []record.Kind{orders(), withdrawals()}}
+		jobs.Go(func() { policy.Run(ctx, d, log) })
+	}
 	if file, ok := d.(*sqlite.DB); ok {
 		jobs.Go(func() {
 			file.KeepTime(ctx, func(step time.Duration) {

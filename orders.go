@@ -51,12 +51,14 @@ func placeOrder(req request) (action, error) {
 		return nil, err
 	}
 	return func(tx db.Tx) (response, error) {
-		// Checked in the transaction that writes, so nothing closes in between.
-		if err := state.RequireOpen(tx, state.Account(req.clientName), state.Market(), state.Instrument(o.Instrument)); err != nil {
-			return response{}, err
-		}
+		// The insert comes first, so that a late retry hears that its order exists
+		// even if the market has closed since.
 		o.Head = record.NewHead(tx, req.clientID)
 		if err := o.insert(tx); err != nil {
+			return response{}, err
+		}
+		// Checked in the transaction that writes, so nothing closes in between.
+		if err := state.RequireOpen(tx, state.Account(req.clientName), state.Market(), state.Instrument(o.Instrument)); err != nil {
 			return response{}, err
 		}
 		body, err := record.Publish(tx, "order.created", o)

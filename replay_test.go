@@ -267,7 +267,8 @@ func TestRule6_AConflictOnClientOrderIDIsNeverALostRace(t *testing.T) {
 		s.alice.Post("/orders", fmt.Sprint((winner+1)%50), anOrder).WantFirst(201) // a loser's key is unused
 		s.bob.Post("/orders", "k", body).WantFirst(201)
 
-		s.advance(testTTL) // it outlasts the window
+		s.advance(testTTL) // it outlasts the window, and comes before any other refusal
+		s.operator.Put("/admin/market", `{"open":false}`).Want(200)
 		s.alice.Post("/orders", fmt.Sprint(winner), body).WantProblem(422, "duplicate_client_order_id")
 	})
 }

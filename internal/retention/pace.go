@@ -3,24 +3,26 @@ package retention
 import (
 	"context"
 	"time"
+
+	"orderd/internal/db"
 )
 
 const (
 	interval = time.Second
 
-	// A batch is lead keys more than there were writes during the last one. So
+	// A batch is lead rows more than there were writes during the last one. So
 	// it is small beside the requests that share its commit, yet outruns them.
 	lead     = 64
 	maxBatch = 4096
 )
 
-// Pace calls step until ctx ends: again at once after a full batch, otherwise
-// after a pause. writes is a running count of the database's writes.
-func Pace(ctx context.Context, writes func() int64, step func(limit int64) (swept int64)) {
+// Pace calls step until ctx ends: again at once while it has more to delete,
+// otherwise after a pause.
+func Pace(ctx context.Context, stats func() db.Stats, step func(limit int64) (more bool)) {
 	for limit := int64(lead); ctx.Err() == nil; {
-		before := writes()
-		if step(limit) == limit {
-			limit = min(lead+writes()-before, maxBatch)
+		before := stats().Writes
+		if step(limit) {
+			limit = min(lead+int64(stats().Writes-before), maxBatch)
 			continue
 		}
 		limit = lead

@@ -51,12 +51,12 @@ func (d *DB) WriteFor(clientID int64, fn func(db.Tx) error) error {
 
 func (d *DB) groupLoop() {
 	for first := range d.writes.Jobs {
-		if time.Since(first.Work.asked) > Deadline {
-			first.Finish(fmt.Errorf("%w: the writes ahead have taken more than %s", db.ErrUnavailable, Deadline))
+		if time.Since(first.Work.asked) > deadline {
+			first.Finish(fmt.Errorf("%w: the writes ahead have taken more than %s", db.ErrUnavailable, deadline))
 			continue
 		}
 		var group []*member
-		ctx, cancel := context.WithTimeout(context.Background(), Deadline)
+		ctx, cancel := context.WithTimeout(context.Background(), deadline)
 		err := d.borrow(ctx, d.writers, func(s session) error {
 			now, err := d.begin(s, groupLockTimeout)
 			if group = d.gather(first); err != nil {

@@ -18,7 +18,7 @@ import (
 )
 
 const (
-	connectTimeout = 2 * time.Second // for each host; it leaves time within Deadline for the next
+	connectTimeout = 2 * time.Second // for each host; it leaves time within deadline for the next
 	defaultConns   = 24              // four servers fit in PostgreSQL's default max_connections
 )
 

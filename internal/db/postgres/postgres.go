@@ -18,8 +18,8 @@ import (
 	"orderd/internal/db"
 )
 
-// Deadline bounds a query or a transaction, with its wait for a connection.
-const Deadline = 5 * time.Second
+// deadline bounds a query or a transaction, with its wait for a connection.
+const deadline = 5 * time.Second
 
 // DB is a db.DB on PostgreSQL.
 type DB struct {
@@ -42,7 +42,7 @@ type DB struct {
 
 // Write gives fn a transaction of its own.
 func (d *DB) Write(fn func(db.Tx) error) error {
-	ctx, cancel := context.WithTimeout(context.Background(), Deadline)
+	ctx, cancel := context.WithTimeout(context.Background(), deadline)
 	defer cancel()
 	d.waitingAlone.Add(1)
 	select {
@@ -186,6 +186,9 @@ func sqlState(err error) string {
 func passing(code string) bool {
 	return len(code) == 5 && slices.Contains([]string{"08", "40", "53", "55", "57", "58"}, code[:2])
 }
+
+// Overlap is the longest that a transaction can take to reach its last statement.
+func (*DB) Overlap() time.Duration { return deadline }
 
 // Wall implements db.DB.
 func (d *DB) Wall(steady db.Time) db.Time { return steady - d.offset }

@@ -58,7 +58,7 @@ func (d *DB) lookUpLoop() {
 
 // read runs statements that were asked for at some time, in one round trip.
 func (d *DB) read(asked time.Time, statements ...*statement) (ran int, err error) {
-	ctx, cancel := context.WithDeadline(context.Background(), asked.Add(Deadline))
+	ctx, cancel := context.WithDeadline(context.Background(), asked.Add(deadline))
 	defer cancel()
 	err = d.borrow(ctx, d.readers, func(s session) (err error) {
 		ran, err = s.send(append([]*statement{&d.settings}, statements...)...)
