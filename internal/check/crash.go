@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	kills           = 20
+	kills           = 30
 	senders         = 8  // requests under way at a kill
 	answersToKill   = 4  // they show the server's pace, and must survive
 	requestsPerKill = 16 // at most
@@ -52,8 +52,9 @@ func (p *play) killUnderLoad(moment float64) (sent []Exchange) {
 	for len(sent) < answersToKill {
 		sent = append(sent, <-answers)
 	}
-	pace := time.Since(start) / (answersToKill - 1)
-	p.waitExactly(time.Duration(moment * float64(pace)))
+	// The median of all rounds, so that one moment means one time.
+	p.paces = append(p.paces, time.Since(start)/(answersToKill-1))
+	p.waitExactly(time.Duration(moment * float64(median(p.paces))))
 	unsent.Store(0)
 	p.err = p.server.kill(p.ctx, deathTimeout)
 	load.Wait()

@@ -64,7 +64,7 @@ func runChild(t *testing.T, fault, header string, kills int, more ...string) Rep
 	for _, r := range report.Results {
 		requests += len(r.Exchanges)
 	}
-	if requests > 1000 {
+	if requests > 1300 {
 		t.Errorf("%d requests, more than the help says", requests)
 	}
 	return report

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/tls"
 	"net"
-	"slices"
 	"time"
 )
 
@@ -29,11 +28,11 @@ func (p *play) dropAnswers(refusesRetries bool) Finding {
 				took = time.Since(start)
 			})
 			times = append(times, took)
-			return p.retryHangUp(e, took, refusesRetries)
+			p.sleep(took) // for the server to finish, or this would be a race
+			return p.retryHangUp(e, refusesRetries)
 		}))
 	}
-	slices.Sort(times)
-	p.latency = times[len(times)/2]
+	p.latency = median(times)
 	return worst
 }
 
@@ -52,16 +51,14 @@ func (p *play) hangUps() Finding {
 		e := p.hangUp(unsent, func(net.Conn) { p.waitExactly(time.Duration(moment * float64(p.latency))) })
 		p.sleep(p.latency) // for the server to finish, or this would be a race
 		committed := p.countNow() > p.objects
-		return p.retryHangUp(e, 0, p.report.found(retryRefused)), committed
+		return p.retryHangUp(e, p.report.found(retryRefused)), committed
 	})
 }
 
-// retryHangUp retries after a pause.
-func (p *play) retryHangUp(e Exchange, pause time.Duration, refusesRetries bool) Finding {
+func (p *play) retryHangUp(e Exchange, refusesRetries bool) Finding {
 	if !e.HungUp {
 		return unexpected
 	}
-	p.sleep(pause)
 	_, f := p.retry([]Exchange{e}, refusesRetries)
 	if f == blockedAWhile {
 		return pass // the first request may still have been at work

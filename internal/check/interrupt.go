@@ -5,6 +5,7 @@ import (
 	"math"
 	"net/http"
 	"runtime"
+	"slices"
 	"time"
 )
 
@@ -88,6 +89,10 @@ func countKeys(log []Exchange) int {
 
 func (p *play) goesOn(f Finding) bool {
 	return f.harmless() && p.repeats < enoughRepeats && p.err == nil && p.ctx.Err() == nil
+}
+
+func median(times []time.Duration) time.Duration {
+	return slices.Sorted(slices.Values(times))[len(times)/2]
 }
 
 // waitExactly spins at the end, since a timer can be a millisecond late and a

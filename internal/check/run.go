@@ -91,9 +91,10 @@ type play struct {
 	progress func(step string)
 
 	log           []Exchange
-	objects, made int   // by the last count, and since the situation began
-	repeats       int   // retries that had to be sent again
-	err           error // of --count or --run; it ends the run
+	objects, made int             // by the last count, and since the situation began
+	paces         []time.Duration // the time between answers, before each kill
+	repeats       int             // retries that had to be sent again
+	err           error           // of --count or --run; it ends the run
 }
 
 func (p *play) play(s situation, result *Result) {

@@ -21,7 +21,7 @@ import (
 const Help = `Without --url it starts a throwaway orderd, tries everything on it, kills included,
 and leaves nothing behind.
 
-With --url it sends up to 300 POSTs, or 1000 with --run, only to the URLs given.
+With --url it sends up to 300 POSTs, or 1300 with --run, only to the URLs given.
 THEY CREATE REAL OBJECTS, some with huge numbers in them, so use a test account.
 A situation whose input is missing is skipped. Give --count to find duplicates that no
 answer shows, and --run to find what a crash does.
