@@ -224,8 +224,8 @@ func TestPanelsShowRequestsAndDestinations(t *testing.T) {
 	s.alice.Post("/orders", "b", apitest.OtherOrder).Want(422)
 	b.see(".series b", "2 3 1")
 	b.count(".series:has(.bars span)", 3)
-	b.see(".destination:nth-child(1)", "broker", "holding", "Held 1 event", refused, "418")
-	b.see(".destination:nth-child(2)", "ledger", "failing", "Waiting 2 events", "418")
+	b.see(".destination:nth-child(1)", "broker", "holding", "Held 1 event", refused, "418", "<img src=x")
+	b.see(".destination:nth-child(2)", "ledger", "failing", "Waiting 2 events", "418", "<img src=x")
 	b.wantNoMarkup()
 }
 
@@ -243,4 +243,24 @@ func TestPageSaysWhenTheServerIsAwayAndRecovers(t *testing.T) {
 	b.wantRows(place(s.alice, "b", apitest.Order), before)
 	b.count("#away", 0)
 	b.see("#flow", "live")
+}
+
+func TestTabOutOfSightGivesUpItsConnectionAndCatchesUp(t *testing.T) {
+	b := newTab(t)
+	s := serve(t)
+	waiting := func(n string) {
+		t.Helper()
+		b.until(n+" readers wait", func() bool {
+			return strings.Contains(s.ops.Get("/metrics").Body, "\norderd_waiting_feed_readers "+n+"\n")
+		})
+	}
+	const hide = `{ Object.defineProperty(document, "hidden", {value: %s === "yes", configurable: true}); document.dispatchEvent(new Event("visibilitychange")) }`
+	b.operate(s)
+	waiting("1")
+	eval[bool](b, hide, "yes")
+	waiting("0")
+	id := place(s.alice, "a", apitest.Order)
+	b.wantRows()
+	eval[bool](b, hide, "no")
+	b.wantRows(id)
 }

@@ -12,6 +12,7 @@ import (
 	"maps"
 	"os"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/chromedp/cdproto/emulation"
@@ -25,14 +26,17 @@ func TestPictureOfARace(t *testing.T) {
 		t.Skip("scripts/picture runs this")
 	}
 	b := newTab(t)
-	b.do(chromedp.EmulateViewport(1320, 730, chromedp.EmulateScale(1.5)))
+	b.do(chromedp.EmulateViewport(1320, 802, chromedp.EmulateScale(1.5)))
 	_, err := chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{
 		Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: "light"}},
 	})
 	must(t, err)
-	b.open(demo(t).link)
-	b.play("race", "Rule 5", 12, 1)
-	b.see(".legend", "the winner")
+	// A quick server can answer before the rivals have left, which shows less.
+	for try := 0; try < 10 && !strings.Contains(b.text(".legend"), "rivals, 5 had left"); try++ {
+		b.open(demo(t).link)
+		b.play("race", "Rule 5", 12, 1)
+		b.see(".legend", "the winner")
+	}
 	shot, err := chromedp.Run(b.ctx, chromedp.CaptureScreenshot())
 	must(t, err)
 	full, err := png.Decode(bytes.NewReader(shot))

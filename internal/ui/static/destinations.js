@@ -33,7 +33,7 @@ function describe({ name, url, waiting, oldest_waiting_at: oldest, held, last_er
     facts([
       ["Waiting", plural(waiting, "event")],
       ["Oldest", oldest && duration(serverNow() - Date.parse(oldest))],
-      ["Last error", error && h("span", "prose", error)],
+      ["Last error", error && h("span", "prose small", error)],
       ["Held", held.length > 0 && plural(held.length, "event")],
     ]),
     ...held.slice(0, HELD_SHOWN).map((event) => h("p", "held-event small", h("span", "mono block", event.id), h("span", "prose soft", event.error))),

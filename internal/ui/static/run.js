@@ -151,7 +151,7 @@ export class Run {
     const attempt = this.attempts.find(({ tag }) => timing.name.endsWith(tag));
     if (!attempt || !timing.requestStart) return;
     attempt.left = timing.requestStart;
-    attempt.end = timing.responseEnd;
+    if (!attempt.hangUp) attempt.end = timing.responseEnd;
     this.changed();
   }
 }

@@ -170,7 +170,7 @@ async function expire(run) {
 export function explain(run) {
   const { outcome, answer, role } = run.attempts.find((a) => a.racing && !a.answer?.ok) ?? run.attempts[run.attempts.length - 1];
   if (!answer || outcome === "lost" || outcome === "failed") {
-    return { title: "There may or may not be an order", text: `${answer ? trouble(answer) : ""} Press “Send the order”: with the same key, that is always safe.` };
+    return { title: "There may or may not be an order", text: `${answer ? trouble(answer) : ""} Press “Send the order”: with the same key, and inside its window, that is safe.` };
   }
   if (outcome === "created") {
     return { title: "A new key, so a new order", text: "The order and this answer were committed together. Send it again, and you get the same answer and no second order." };
