@@ -1,5 +1,5 @@
 // Bench measures every figure in docs/performance.md. It needs Linux, and some
-// 3 GB in the temporary folder, which must be on a real disk.
+// 8 GB in the temporary folder, which must be on a real disk.
 package main
 
 import (
@@ -23,13 +23,16 @@ type bench struct {
 	rounds   int
 	duration time.Duration
 	running  *server
+
+	postgresURL string
+	quietTokens map[string]string // by the file that has been filled
 }
 
 func main() {
-	b := new(bench)
+	b := &bench{postgresURL: os.Getenv("ORDERD_TEST_POSTGRES"), quietTokens: map[string]string{}}
 	flag.IntVar(&b.rounds, "rounds", 9, "turns that each server gets")
 	flag.DurationVar(&b.duration, "duration", 3*time.Second, "of each workload in each turn")
-	only := flag.String("only", "peers,postgres,million,sustained", "the parts to run")
+	only := flag.String("only", "peers,postgres,million,reads,sustained,delivery,retention", "the parts to run")
 	flag.Parse()
 
 	b.dir = must(os.MkdirTemp("", "orderd-bench-"))
@@ -44,7 +47,10 @@ func main() {
 	fmt.Printf("binary %.1f MiB; idle %.1f MiB resident\n", size(b.path("orderd"))/mib, s.memory("VmRSS"))
 	s.stop()
 
-	parts := map[string]func(){"peers": b.peers, "postgres": b.postgres, "million": b.million, "sustained": b.sustained}
+	parts := map[string]func(){
+		"peers": b.peers, "postgres": b.postgres, "million": b.million, "reads": b.reads,
+		"sustained": b.sustained, "delivery": b.delivery, "retention": b.retention,
+	}
 	for name := range strings.SplitSeq(*only, ",") {
 		if parts[name] == nil {
 			panic("no such part: " + name)
@@ -58,58 +64,56 @@ func (b *bench) creates() workload {
 	return workload{name: "creates, 64 connections", connections: 64, duration: b.duration}
 }
 
+func (b *bench) workloads() []workload {
+	return []workload{
+		b.creates(),
+		{name: "creates, 1 connection", connections: 1, duration: b.duration},
+		{name: "replays, 64 connections", connections: 64, keys: 200, duration: b.duration},
+	}
+}
+
 func (b *bench) peers() {
 	b.compare([]string{"orderd", "sqlite", "fiber-sqlite", "fiber", "ceiling"},
-		func(name string) *server { return b.start(name, b.newFile("")) },
-		b.creates(),
-		workload{name: "creates, 1 connection", connections: 1, duration: b.duration},
-		workload{name: "replays, 64 connections", connections: 64, keys: 200, duration: b.duration})
+		func(name string) *server { return b.start(name, b.newFile("")) }, b.workloads()...)
 }
 
 func (b *bench) postgres() {
-	url := os.Getenv("ORDERD_TEST_POSTGRES")
-	if url == "" {
+	if b.postgresURL == "" {
 		fmt.Println("skipped: there is no PostgreSQL")
 		return
 	}
-	db := must(sql.Open("pgx", url))
-	defer db.Close()
-	b.compare([]string{"orderd", "postgres"}, func(name string) *server {
-		must(db.Exec(`DROP SCHEMA IF EXISTS orderd_bench CASCADE; CREATE SCHEMA orderd_bench; CHECKPOINT`))
-		return b.start(name, url+"&search_path=orderd_bench")
-	}, b.creates())
+	b.compare([]string{"orderd", "postgres"}, func(name string) *server { return b.start(name, b.newSchema()) }, b.workloads()...)
 }
 
 // million times orderd on a database that holds a million orders.
 func (b *bench) million() {
-	const orders = 1_000_000
-	live, expired := b.path("live.db"), b.path("expired.db")
-	s := b.start("orderd", live)
-	fill := workload{connections: 64, requests: orders, duration: time.Hour}.run(s)
-	peak := s.memory("VmHWM")
-	s.stop()
-	fmt.Printf("filled with %d orders at %.0f/s; %.0f bytes on disk for each\n", fill.requests, fill.rate, size(live)/orders)
-
+	live, expired, backlog := b.filled(1_000_000), b.path("expired.db"), b.path("backlog.db")
+	output("cp", live, backlog)
+	b.addDestination(backlog, deadURL())
 	output("cp", live, expired)
 	db := must(sql.Open("sqlite", expired))
 	must(db.Exec(`UPDATE request_replays SET expires_at = expires_at - 2 * 86400000`))
 	check(db.Close())
 
 	var sweeps []float64
-	from := map[string]string{"live keys": live, "empty": "", "being swept": expired}
-	results := b.turns([]string{"live keys", "empty", "being swept"}, func(name string) []result {
+	peaks := map[string][]float64{}
+	from := map[string]string{"live keys": live, "empty": "", "being swept": expired, "dead destination": backlog}
+	results := b.turns([]string{"live keys", "empty", "being swept", "dead destination"}, func(name string) []result {
 		s := b.start("orderd", b.newFile(from[name]))
 		defer s.stop()
 		r := b.creates().run(s)
 		if _, swept := s.counts(); name == "being swept" {
 			sweeps = append(sweeps, swept/b.duration.Seconds())
 		}
-		peak = max(peak, s.memory("VmHWM"))
+		peaks[name] = append(peaks[name], s.memory("VmHWM"))
 		return []result{r}
 	})
 	results.print(0, b.creates().name)
-	fmt.Printf("p99 being swept / p99 with live keys: %s; %.0f keys swept a second; peak %.1f MiB resident\n",
-		results.ratio("being swept", "live keys", 0, func(r result) float64 { return r.p99 }), median(sweeps), peak)
+	fmt.Printf("p99 being swept / p99 with live keys: %s; %.0f keys swept a second\n",
+		results.ratio("being swept", "live keys", 0, func(r result) float64 { return r.p99 }), median(sweeps))
+	for _, name := range results.names {
+		fmt.Printf("%s: peak %.1f MiB resident\n", name, median(peaks[name]))
+	}
 }
 
 // sustained shows whether the sweep keeps up with a minute of full load.

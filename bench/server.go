@@ -1,6 +1,7 @@
 package main
 
 import (
+	"crypto/rand"
 	"fmt"
 	"io"
 	"net"
@@ -23,9 +24,7 @@ type server struct {
 }
 
 func (b *bench) start(name, db string, flags ...string) *server {
-	free := must(net.Listen("tcp", "127.0.0.1:0"))
-	s := &server{addr: free.Addr().String(), keyHeader: "Idempotency-Key", token: "token"}
-	check(free.Close())
+	s := &server{addr: freeAddr(), keyHeader: "Idempotency-Key", token: "token"}
 	flags = append(flags, "--addr", s.addr, "--db", db)
 	if name == "orderd" {
 		s.cmd = exec.Command(b.path("orderd"), flags...)
@@ -53,6 +52,15 @@ func (b *bench) start(name, db string, flags ...string) *server {
 	panic(fmt.Sprintf("%s did not start: %s", name, must(os.ReadFile(b.path("log")))))
 }
 
+func freeAddr() string {
+	free := must(net.Listen("tcp", "127.0.0.1:0"))
+	defer free.Close()
+	return free.Addr().String()
+}
+
+// deadURL is that of a receiver that has stopped.
+func deadURL() string { return "http://" + freeAddr() }
+
 func (s *server) stop() {
 	if s != nil && s.cmd.ProcessState == nil {
 		check(s.cmd.Process.Signal(syscall.SIGTERM))
@@ -65,14 +73,24 @@ func (s *server) memory(field string) float64 {
 	return number(field+`:\s*(\d+)`, must(os.ReadFile(fmt.Sprintf("/proc/%d/status", s.cmd.Process.Pid)))) / 1024
 }
 
-// counts returns how many keys orderd has made and swept.
-func (s *server) counts() (made, swept float64) {
-	req := must(http.NewRequest(http.MethodGet, "http://"+s.addr+"/metrics", nil))
-	req.Header.Set("Authorization", "Bearer "+s.operatorsToken)
+// call sends one request, which must succeed.
+func (s *server) call(method, path, token, body string) []byte {
+	req := must(http.NewRequest(method, "http://"+s.addr+path, strings.NewReader(body)))
+	req.Header.Set("Authorization", "Bearer "+token)
+	req.Header.Set("Idempotency-Key", rand.Text())
 	res := must(http.DefaultClient.Do(req)) //nolint:bodyclose // it is, below
 	defer res.Body.Close()
 	text := must(io.ReadAll(res.Body))
-	return number(`outcome="created"\} (\d+)`, text), number(`orderd_swept_keys_total (\d+)`, text)
+	if res.StatusCode/100 != 2 {
+		panic(fmt.Sprintf("%s %s: %s", method, path, text))
+	}
+	return text
+}
+
+// counts returns how many keys orderd has made and swept.
+func (s *server) counts() (made, swept float64) {
+	text := s.call(http.MethodGet, "/metrics", s.operatorsToken, "")
+	return number(`route="/orders",outcome="created"\} (\d+)`, text), number(`\norderd_swept_keys_total (\S+)`, text)
 }
 
 func number(pattern string, text []byte) float64 {
