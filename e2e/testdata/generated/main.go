@@ -21,7 +21,7 @@ func main() {
 	}
 	amount, price := "150000.01", "123456789.12345678"
 	res, err := client.PlaceOrderWithResponse(context.Background(), &api.PlaceOrderParams{IdempotencyKey: "k"}, api.NewOrder{
-		Instrument: "US0378331005", Side: "buy", Currency: "EUR", Amount: amount, LimitPrice: &price,
+		Instrument: "US0378331005", Side: "buy", Currency: "EUR", Amount: &amount, LimitPrice: &price,
 		Metadata: &map[string]any{"desk": "a"},
 	})
 	if err != nil {

@@ -13,3 +13,5 @@ export const returned: [Schemas["Order"]["metadata"], Schemas["Withdrawal"]["met
 export const amount: Schemas["NewOrder"]["amount"] = 150000.01;
 // @ts-expect-error The same goes for a price.
 export const price: Schemas["NewOrder"]["limit_price"] = 187.5;
+// @ts-expect-error And for a quantity.
+export const quantity: Schemas["NewOrder"]["quantity"] = 0.1;
