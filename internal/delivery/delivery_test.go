@@ -39,9 +39,10 @@ func TestAHeldObjectKeepsItsOrderAcrossARestart(t *testing.T) {
 	})
 }
 
-func TestAnOutageIsLoggedWhenItBeginsAndEnds(t *testing.T) {
+func TestAnOutageIsLoggedWhenItBeginsAndEndsWithoutSecrets(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		b.refuse("", 503)
+		b.set(Settings{URL: strings.Replace(b.status().URL, "://", "://box:hunter2@", 1) + "?key=hunter2", Headers: []string{"A: hunter2"}})
 		b.emit(many("a", 100)...)
 		b.serve()
 		apitest.Eventually(t, "the outage is logged", func() bool { return b.logged("is down") > 0 })
@@ -49,7 +50,7 @@ func TestAnOutageIsLoggedWhenItBeginsAndEnds(t *testing.T) {
 		b.answerWith(nil)
 		b.set(Settings{}) // which spares the wait for the next probe
 		b.await(0, 0)
-		if b.logged("is down") != 1 || b.logged("is up") != 1 || b.logged("\n") != 3 {
+		if b.logged("is down") != 1 || b.logged("is up") != 1 || b.logged("\n") != 3 || b.logged("hunter2")+b.logged(b.secret) > 0 {
 			t.Errorf("got %s", &b.log)
 		}
 	})

@@ -76,7 +76,7 @@ func Add(d db.DB, name string, s Settings) (secret string, _ error) {
 
 // countBacklog makes the next list quick. If it fails, a sender does it instead.
 func countBacklog(d db.DB, id int64) {
-	const steps = 200 // ten million events
+	const steps = 1000 // ten million events
 	_ = tally(d, id, steps)
 }
 

@@ -15,6 +15,7 @@ import (
 const (
 	pageEvents     = 256       // read from the feed at a time
 	largePageBytes = 512 << 10 // the feed may have cut such a page short
+	tallySteps     = 5         // at each save, which outruns the taking of orders
 )
 
 // sender delivers to one destination by one plan. One goroutine owns all of it
@@ -191,7 +192,7 @@ func (s *sender) save() error {
 			Msg("events are held; orderd destination list shows them")
 	}
 	if err == nil {
-		err = tally(s.db, s.plan.id, 1)
+		err = tally(s.db, s.plan.id, tallySteps)
 	}
 	if !errors.Is(err, errSuperseded) {
 		s.saving.note(err)

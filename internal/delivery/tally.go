@@ -9,7 +9,7 @@ import (
 
 const (
 	leastTally = 1000   // fewer events are cheaper to count for a list than to write down
-	mostTally  = 50_000 // in one query, which shares its connections with requests
+	mostTally  = 10_000 // in one step, which requests may have to wait for
 )
 
 // tally counts more of a destination's backlog, in at most so many steps, so that
