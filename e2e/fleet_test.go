@@ -8,6 +8,7 @@ import (
 	cryptorand "crypto/rand"
 	"flag"
 	"fmt"
+	"hash/crc32"
 	"io"
 	"math/rand/v2"
 	"net/http"
@@ -26,7 +27,8 @@ import (
 var fleetKills = flag.Int("fleet-kills", 15, "how often TestAFleetDeliversEverythingOnceThroughKillsAndABadLink kills a box")
 
 // uplink is a proxy to an office. Until it is mended it drops requests and
-// answers, delays them, and now and then goes away.
+// answers, delays them, and now and then goes away. A few events it never lets
+// through, so that every kill leaves some undelivered behind others that are.
 type uplink struct {
 	url       string
 	mended    atomic.Bool
@@ -61,6 +63,9 @@ func newUplink(t *testing.T, to *office, seed uint64) *uplink {
 		mu.Unlock()
 		switch {
 		case err != nil:
+		case !u.mended.Load() && crc32.ChecksumIEEE([]byte(header.Get("Webhook-Id")))%40 == 0:
+			w.WriteHeader(500)
+			return
 		case u.mended.Load() || !away && luck >= 200:
 			w.WriteHeader(forward())
 			return
@@ -194,8 +199,9 @@ func twoServers(t *testing.T, d *deployment) (o *office, link *uplink, sender, o
 	link = newUplink(t, o, 1)
 	o.subscribe(d, "hq", link.url)
 	sender = d.serve()
-	d.send(sender.client, "first").Want(201)
+	stop := d.load(sender)
 	o.awaitEvents(1)
+	stop()
 	return o, link, sender, d.serve()
 }
 

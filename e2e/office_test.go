@@ -46,8 +46,8 @@ func newOffice(t *testing.T) *office {
 }
 
 // subscribe adds a destination to d that reaches the office at base.
-func (o *office) subscribe(d *deployment, name, base string, flags ...string) {
-	secret := d.destination(append([]string{"add", name, base + "/" + name}, flags...)...)
+func (o *office) subscribe(d *deployment, name, base string) {
+	secret := d.destination("add", name, base+"/"+name)
 	o.with(func() { o.secrets["/"+name] = secret })
 }
 

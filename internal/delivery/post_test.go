@@ -107,7 +107,7 @@ func TestAnEndlessAnswerIsCutShort(t *testing.T) {
 
 func TestAReceiversTextStaysText(t *testing.T) {
 	got := postTo(t, target{url: listen(t, func(w http.ResponseWriter, _ *http.Request) {
-		http.Error(w, "no\x00such\r\n\tshop\x1b[2J\xff\u202e\u009bé", 422)
+		http.Error(w, "no\x00such\r\n\tshop\x1b[2J\xff\u202e\u009bé", http.StatusUnprocessableEntity)
 	})})
 	if got.failure != "422 Unprocessable Entity: no such shop [2J? é" {
 		t.Errorf("got %q", got.failure)
@@ -129,7 +129,9 @@ func TestNoSecretIsInAFailure(t *testing.T) {
 		"the query":       func(r *http.Request) string { return r.URL.Query().Get("key") },
 		"the secret":      func(*http.Request) string { return secret },
 	} {
-		address := listen(t, func(w http.ResponseWriter, r *http.Request) { http.Error(w, "bad 14217: "+echo(r)+"!", 401) })
+		address := listen(t, func(w http.ResponseWriter, r *http.Request) {
+			http.Error(w, "bad 14217: "+echo(r)+"!", http.StatusUnauthorized)
+		})
 		got := postTo(t, target{
 			url:     strings.Replace(address, "://", "://box:hunter%402@", 1) + "/?key=open%20sesame",
 			headers: "X-Token: Bearer c0rrect/h0rse+battery\nX-Pin: 421\n", secret: secret,
