@@ -69,6 +69,13 @@ func TestCheckLeavesNoProcessHoweverItEnds(t *testing.T) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	must(t, err)
 	must(t, l.Close())
+	apitest.Eventually(t, "no other test's new child still holds the port", func() bool {
+		conn, err := net.Dial("tcp", l.Addr().String())
+		if err == nil {
+			conn.Close()
+		}
+		return err != nil
+	})
 	for _, sig := range []syscall.Signal{syscall.SIGINT, syscall.SIGKILL} {
 		// The pipe ends when the last process that holds it is gone.
 		pipe := filepath.Join(t.TempDir(), "pipe")

@@ -59,7 +59,8 @@ func authenticate(r *http.Request) (client string, ok bool) {
 
 func sendParcel(tx *sql.Tx, req request) (response, error) {
 	var parcel struct{ Grams int }
-	if json.Unmarshal(req.payload, &parcel) != nil || parcel.Grams < 1 || parcel.Grams > 30_000 {
+	_ = json.Unmarshal(req.payload, &parcel) // a value of the wrong type leaves Grams at 0
+	if parcel.Grams < 1 || parcel.Grams > 30_000 {
 		return refuse(400, "grams must be a whole number from 1 to 30000"), nil
 	}
 	var id int64
@@ -69,7 +70,8 @@ func sendParcel(tx *sql.Tx, req request) (response, error) {
 
 func bookPickup(tx *sql.Tx, req request) (response, error) {
 	var pickup struct{ Address string }
-	if json.Unmarshal(req.payload, &pickup) != nil || pickup.Address == "" {
+	_ = json.Unmarshal(req.payload, &pickup)
+	if pickup.Address == "" {
 		return refuse(400, "address must be a string, and not empty"), nil
 	}
 	var id int64
@@ -213,7 +215,7 @@ func (k keys) answer(r *http.Request, do action) (response, error) {
 	case !validKey.MatchString(key):
 		return refuse(400, "send an Idempotency-Key of 1 to 255 printable ASCII characters"), nil
 	case err != nil:
-		return refuse(400, "send a JSON object of at most 64 KiB: "+err.Error()), nil
+		return refuse(400, "send a JSON object of at most 64 KiB: "+err.Error()), nil //nolint:nilerr // the fault is the caller's
 	default:
 		return k.once(request{client, key, r.Method + " " + r.URL.EscapedPath(), hash, payload}, do)
 	}

@@ -43,8 +43,7 @@ func checkerFor(t *testing.T, args ...string) *checker {
 		t.Fatal(err)
 	}
 	c := newChecker(target)
-	c.patience = 100 * time.Millisecond // a toy's key is blocked for ever, or for one request
-	c.countPause = time.Millisecond     // and its count never lags
+	c.countPause = time.Millisecond // a toy's count never lags
 	return c
 }
 

@@ -14,6 +14,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 )
 
 // TestMain lets this program be a toy server, which --run can start and kill.
@@ -49,6 +50,9 @@ func runChild(t *testing.T, fault, header string, kills int, more ...string) Rep
 		"--count", "unused",
 	}, more)...)
 	c.kills = kills
+	if strings.Contains(fault, "key reserved") && !strings.Contains(fault, "lease") {
+		c.patience = 100 * time.Millisecond // no wait would free the key
+	}
 	c.count = func(context.Context) (int, error) { // a shell for each would be most of the test's time
 		journal, err := os.ReadFile(file)
 		return bytes.Count(journal, []byte(`"object"`)), err
@@ -74,6 +78,10 @@ func address(t *testing.T) string {
 	addr, err := freeAddress()
 	if err != nil {
 		t.Fatal(err)
+	}
+	// A parallel test's child holds the listener that found it, between fork and exec.
+	for (&server{url: "http://" + addr}).listens(t.Context()) {
+		time.Sleep(pollPause)
 	}
 	return addr
 }
