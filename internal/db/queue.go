@@ -3,6 +3,7 @@ package db
 import (
 	"fmt"
 	"runtime/debug"
+	"slices"
 	"sync"
 )
 
@@ -59,14 +60,18 @@ func (p *Places) Taken() (n int) {
 // ErrFlood refuses a write whose client has its share of the WritePlaces.
 var ErrFlood = fmt.Errorf("%w: too many of this client's writes are waiting", ErrUnavailable)
 
-// Queue hands work to the goroutines that own connections. They take all that
-// is waiting, so that it shares a round trip or a commit.
+// Queue shares a few workers, each of which owns a connection, among many callers.
+// A worker takes all the jobs that wait, so that they share a round trip or a commit.
 type Queue[T any] struct {
-	Jobs chan *Job[T]
-
-	closing sync.RWMutex
+	mu      sync.Mutex
+	idle    []Worker[T]
+	waiting []*Job[T]
 	closed  bool
+	busy    sync.WaitGroup
 }
+
+// Worker finishes first, and any further jobs that it takes with Fill.
+type Worker[T any] func(first *Job[T])
 
 // Job is work whose caller waits for it to be finished.
 type Job[T any] struct {
@@ -74,53 +79,93 @@ type Job[T any] struct {
 	done chan error
 }
 
-// NewQueue makes an empty queue.
-func NewQueue[T any]() *Queue[T] { return &Queue[T]{Jobs: make(chan *Job[T], queueLength)} }
-
-// Do queues work and waits for its result.
-func (q *Queue[T]) Do(work T) error {
-	j := &Job[T]{work, make(chan error, 1)}
-	q.closing.RLock()
-	if q.closed {
-		j.Finish(fmt.Errorf("%w: closed", ErrUnavailable))
-	} else {
-		select {
-		case q.Jobs <- j:
-		default:
-			j.Finish(fmt.Errorf("%w: %d requests are waiting", ErrUnavailable, queueLength))
-		}
-	}
-	q.closing.RUnlock()
-	return <-j.done
-}
-
 // Finish lets the job's caller go on.
 func (j *Job[T]) Finish(err error) { j.done <- err }
 
-// Fill adds the jobs that are waiting to batch, until it has most.
-func (q *Queue[T]) Fill(batch []*Job[T], most int) []*Job[T] {
-	for len(batch) < most {
-		select {
-		case j, open := <-q.Jobs:
-			if !open {
-				return batch
-			}
-			batch = append(batch, j)
-		default:
-			return batch
+// Add gives the queue another worker.
+func (q *Queue[T]) Add(w Worker[T]) {
+	q.busy.Add(1)
+	go q.drain(w)
+}
+
+// Do has work done, and returns its result. An idle worker runs on the caller's
+// goroutine, since waking another would take longer than a look-up does.
+func (q *Queue[T]) Do(work T) error {
+	j := &Job[T]{work, make(chan error, 1)}
+	w, err := q.enter(j)
+	if err != nil {
+		return err
+	}
+	if w != nil {
+		w(j)
+		if !q.rest(w) {
+			go q.drain(w)
 		}
 	}
+	return <-j.done
+}
+
+// enter returns an idle worker for j, or else queues it.
+func (q *Queue[T]) enter(j *Job[T]) (w Worker[T], _ error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	switch last := len(q.idle) - 1; {
+	case q.closed:
+		return nil, fmt.Errorf("%w: closed", ErrUnavailable)
+	case last >= 0:
+		w, q.idle = q.idle[last], q.idle[:last]
+		q.busy.Add(1)
+	case len(q.waiting) == queueLength:
+		return nil, fmt.Errorf("%w: %d requests are waiting", ErrUnavailable, queueLength)
+	default:
+		q.waiting = append(q.waiting, j)
+	}
+	return w, nil
+}
+
+// rest makes w idle, unless jobs are waiting.
+func (q *Queue[T]) rest(w Worker[T]) bool {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if len(q.waiting) > 0 {
+		return false
+	}
+	q.idle = append(q.idle, w)
+	q.busy.Done()
+	return true
+}
+
+func (q *Queue[T]) drain(w Worker[T]) {
+	for !q.rest(w) {
+		for _, first := range q.Fill(nil, 1) {
+			w(first)
+		}
+	}
+}
+
+// Fill adds the jobs that are waiting to batch, until it has most.
+func (q *Queue[T]) Fill(batch []*Job[T], most int) []*Job[T] {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	n := max(0, min(len(q.waiting), most-len(batch)))
+	batch = append(batch, q.waiting[:n]...)
+	q.waiting = slices.Delete(q.waiting, 0, n)
 	return batch
 }
 
-// Close refuses further work. What is queued stays to be done.
+// Waiting counts the jobs that no worker has taken.
+func (q *Queue[T]) Waiting() int {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return len(q.waiting)
+}
+
+// Close refuses further work, and returns when the rest is done.
 func (q *Queue[T]) Close() {
-	q.closing.Lock()
-	defer q.closing.Unlock()
-	if !q.closed {
-		q.closed = true
-		close(q.Jobs)
-	}
+	q.mu.Lock()
+	q.closed = true
+	q.mu.Unlock()
+	q.busy.Wait()
 }
 
 // Safely turns a panic into an error, so that one job cannot end the others.

@@ -49,36 +49,34 @@ func (d *DB) WriteFor(clientID int64, fn func(db.Tx) error) error {
 	return d.Write(fn)
 }
 
-func (d *DB) groupLoop() {
-	for first := range d.writes.Jobs {
-		if time.Since(first.Work.asked) > deadline {
-			first.Finish(fmt.Errorf("%w: the writes ahead have taken more than %s", db.ErrUnavailable, deadline))
-			continue
+func (d *DB) writeGroup(first *db.Job[write]) {
+	if time.Since(first.Work.asked) > deadline {
+		first.Finish(fmt.Errorf("%w: the writes ahead have taken more than %s", db.ErrUnavailable, deadline))
+		return
+	}
+	var group []*member
+	ctx, cancel := context.WithTimeout(context.Background(), deadline)
+	err := d.borrow(ctx, d.writers, func(s session) error {
+		now, err := d.begin(s, groupLockTimeout)
+		if group = d.gather(first); err != nil {
+			return err
 		}
-		var group []*member
-		ctx, cancel := context.WithTimeout(context.Background(), deadline)
-		err := d.borrow(ctx, d.writers, func(s session) error {
-			now, err := d.begin(s, groupLockTimeout)
-			if group = d.gather(first); err != nil {
-				return err
-			}
-			return d.commitGroup(s, now, group)
-		})
-		cancel()
-		if group == nil {
-			group = d.gather(first)
+		return d.commitGroup(s, now, group)
+	})
+	cancel()
+	if group == nil {
+		group = d.gather(first)
+	}
+	// Those taken out go last, so that a duplicate finds its winner committed.
+	if in := stillIn(group); len(in) > 0 {
+		d.count(len(in), err)
+		for _, m := range in {
+			m.job.Finish(err)
 		}
-		// Those taken out go last, so that a duplicate finds its winner committed.
-		if in := stillIn(group); len(in) > 0 {
-			d.count(len(in), err)
-			for _, m := range in {
-				m.job.Finish(err)
-			}
-		}
-		for _, m := range group {
-			if m.out {
-				m.job.Finish(errAlone)
-			}
+	}
+	for _, m := range group {
+		if m.out {
+			m.job.Finish(errAlone)
 		}
 	}
 }

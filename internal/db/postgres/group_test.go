@@ -44,7 +44,7 @@ func queue(t *testing.T, url string, writes ...writeFunc) (d *DB, run func() []e
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = d.Close() })
-	d.workers.Go(d.lookUpLoop)
+	d.lookUps.Add(d.lookUp)
 	results := make([]error, len(writes))
 	var all sync.WaitGroup
 	for i, w := range writes {
@@ -52,7 +52,7 @@ func queue(t *testing.T, url string, writes ...writeFunc) (d *DB, run func() []e
 		apitest.Eventually(t, "the write is queued", func() bool { return d.Stats().Waiting > i })
 	}
 	return d, func() []error {
-		d.workers.Go(d.groupLoop)
+		d.writes.Add(d.writeGroup)
 		all.Wait()
 		return results
 	}

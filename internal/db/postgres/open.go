@@ -40,10 +40,10 @@ func Open(ctx context.Context, url string, create bool) (*DB, error) {
 		return nil, err
 	}
 	for range groupWorkers {
-		d.workers.Go(d.groupLoop)
+		d.writes.Add(d.writeGroup)
 	}
 	for range lookUpWorkers {
-		d.workers.Go(d.lookUpLoop)
+		d.lookUps.Add(d.lookUp)
 	}
 	return d, nil
 }
@@ -55,8 +55,6 @@ func connect(ctx context.Context, url string, create bool) (*DB, error) {
 	}
 	d := &DB{
 		settings: target.settings,
-		lookUps:  db.NewQueue[lookUp](),
-		writes:   db.NewQueue[write](),
 		places:   db.NewPlaces(db.WritePlaces),
 	}
 	err = target.setUp(ctx, func(tx pgx.Tx) error {

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -29,11 +28,10 @@ type DB struct {
 	offset           db.Time // of the steady clock
 	ids              db.IDs
 
-	lookUps *db.Queue[lookUp]
-	writes  *db.Queue[write]
+	lookUps db.Queue[lookUp]
+	writes  db.Queue[write]
 	places  *db.Places
 	alone   chan struct{} // a token for each write that has a transaction to itself
-	workers sync.WaitGroup
 
 	waitingAlone     atomic.Int64
 	written, commits atomic.Uint64
@@ -198,14 +196,13 @@ func (d *DB) Health() error { return d.probe.Check(d) }
 
 // Stats implements db.DB.
 func (d *DB) Stats() db.Stats {
-	return db.Stats{Writes: d.written.Load(), Commits: d.commits.Load(), Waiting: len(d.writes.Jobs) + int(d.waitingAlone.Load())}
+	return db.Stats{Writes: d.written.Load(), Commits: d.commits.Load(), Waiting: d.writes.Waiting() + int(d.waitingAlone.Load())}
 }
 
 // Close implements db.DB.
 func (d *DB) Close() error {
 	d.writes.Close()
 	d.lookUps.Close()
-	d.workers.Wait()
 	d.writers.Close()
 	d.readers.Close()
 	return nil

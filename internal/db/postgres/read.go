@@ -36,23 +36,21 @@ func (d *DB) QueryRow(query string, args ...any) db.Row {
 	})
 }
 
-func (d *DB) lookUpLoop() {
-	for first := range d.lookUps.Jobs {
-		batch := d.lookUps.Fill([]*db.Job[lookUp]{first}, maxPerTrip)
-		statements := make([]*statement, len(batch))
-		for i, j := range batch {
-			statements[i] = j.Work.statement
-		}
-		ran, err := d.read(batch[len(batch)-1].Work.asked, statements...)
-		if sqlState(err) != "" && len(batch) > 1 {
-			err = errAlone // one has failed, and the rest were not run
-		}
-		for _, j := range batch[:ran] {
-			j.Finish(nil)
-		}
-		for _, j := range batch[ran:] {
-			j.Finish(err)
-		}
+func (d *DB) lookUp(first *db.Job[lookUp]) {
+	batch := d.lookUps.Fill([]*db.Job[lookUp]{first}, maxPerTrip)
+	statements := make([]*statement, len(batch))
+	for i, j := range batch {
+		statements[i] = j.Work.statement
+	}
+	ran, err := d.read(batch[len(batch)-1].Work.asked, statements...)
+	if sqlState(err) != "" && len(batch) > 1 {
+		err = errAlone // one has failed, and the rest were not run
+	}
+	for _, j := range batch[:ran] {
+		j.Finish(nil)
+	}
+	for _, j := range batch[ran:] {
+		j.Finish(err)
 	}
 }
 

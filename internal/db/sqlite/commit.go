@@ -28,7 +28,7 @@ type write struct {
 
 type job = *db.Job[*write]
 
-// Write queues fn for the one goroutine that writes. All writes that are
+// Write queues fn for the one connection that writes. All writes that are
 // waiting share a commit, and so a sync; a lone write commits at once.
 func (d *DB) Write(fn func(db.Tx) error) error { return d.submit(&write{fn: fn}) }
 
@@ -49,19 +49,18 @@ func (d *DB) submit(w *write) error {
 	return err
 }
 
-func (d *DB) writeLoop() {
-	for first := range d.writes.Jobs {
-		for batch := []job{first}; len(batch) > 0; {
-			var ran int
-			var err error
-			stopWatch := d.watch()
-			batch, ran, err = d.commit(batch)
-			stopWatch()
-			d.finish(batch[:ran], err)
-			batch = batch[ran:] // those that a lost transaction never reached
-		}
-		d.boundWAL()
+// write is the one worker that writes.
+func (d *DB) write(first job) {
+	for batch := []job{first}; len(batch) > 0; {
+		var ran int
+		var err error
+		stopWatch := d.watch()
+		batch, ran, err = d.commit(batch)
+		stopWatch()
+		d.finish(batch[:ran], err)
+		batch = batch[ran:] // those that a lost transaction never reached
 	}
+	d.boundWAL()
 }
 
 func (d *DB) finish(batch []job, err error) {
@@ -98,7 +97,7 @@ func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
 		if ran += n; err != nil {
 			return batch, ran, err
 		}
-		if d.oneCore && len(d.writes.Jobs) == 0 {
+		if d.oneCore && d.writes.Waiting() == 0 {
 			// Let the requests that are ready catch up. They would otherwise
 			// never overlap, and each would pay for its own sync.
 			runtime.Gosched()
@@ -155,10 +154,9 @@ func (d *DB) watch() (stop func()) {
 			select {
 			case <-stopped:
 				return
-			case j, open := <-d.writes.Jobs:
-				if !open {
-					return
-				}
+			case <-time.After(10 * time.Millisecond):
+			}
+			for _, j := range d.writes.Fill(nil, math.MaxInt) {
 				j.Finish(fmt.Errorf("%w: a commit has taken more than %s", db.ErrUnavailable, stallWait))
 			}
 		}

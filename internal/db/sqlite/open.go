@@ -35,9 +35,7 @@ type Options struct {
 func Open(path string, opt Options) (*DB, error) {
 	d := &DB{
 		clock:   newClock(opt),
-		lookUps: db.NewQueue[lookUp](),
 		listers: make(chan *conn, listConns),
-		writes:  db.NewQueue[*write](),
 		places:  db.NewPlaces(db.WritePlaces),
 		allowed: map[question]bool{},
 		oneCore: runtime.GOMAXPROCS(0) == 1,
@@ -46,9 +44,9 @@ func Open(path string, opt Options) (*DB, error) {
 		return nil, errors.Join(explain(path, err), d.disconnect())
 	}
 	d.closing = sync.OnceValue(d.close)
-	d.workers.Go(d.writeLoop)
+	d.writes.Add(d.write)
 	for _, c := range d.conns[:lookUpConns] {
-		d.workers.Go(func() { d.lookUpLoop(c) })
+		d.lookUps.Add(func(first *db.Job[lookUp]) { d.lookUp(c, first) })
 	}
 	for _, c := range d.conns[lookUpConns:][:listConns] {
 		d.listers <- c

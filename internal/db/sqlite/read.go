@@ -27,22 +27,19 @@ func (d *DB) QueryRow(query string, args ...any) db.Row {
 	return db.RowFunc(func(dest ...any) error { return d.lookUps.Do(lookUp{query, args, dest}) })
 }
 
-// lookUpLoop lets waiting queries share a transaction, since beginning one costs
+// lookUp lets waiting queries share a transaction, since beginning one costs
 // more than looking up a key. It begins after the last of them was asked, so
 // each sees all that was committed before.
-func (d *DB) lookUpLoop(c *conn) {
-	var batch []*db.Job[lookUp]
-	for first := range d.lookUps.Jobs {
-		runtime.Gosched() // let the requests that are ready catch up
-		batch = d.lookUps.Fill(append(batch[:0], first), maxPerSnapshot)
-		// Should BEGIN fail, each query is a transaction of its own.
-		shared := len(batch) > 1 && c.exec("BEGIN") == nil
-		for _, j := range batch {
-			j.Finish(c.scanRow(j.Work.query, j.Work.args, j.Work.dest))
-		}
-		if shared {
-			_ = c.exec("ROLLBACK") // fails only if an error has ended it already
-		}
+func (d *DB) lookUp(c *conn, first *db.Job[lookUp]) {
+	runtime.Gosched() // let the requests that are ready catch up
+	batch := d.lookUps.Fill([]*db.Job[lookUp]{first}, maxPerSnapshot)
+	// Should BEGIN fail, each query is a transaction of its own.
+	shared := len(batch) > 1 && c.exec("BEGIN") == nil
+	for _, j := range batch {
+		j.Finish(c.scanRow(j.Work.query, j.Work.args, j.Work.dest))
+	}
+	if shared {
+		_ = c.exec("ROLLBACK") // fails only if an error has ended it already
 	}
 }
 

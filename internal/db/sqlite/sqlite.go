@@ -4,7 +4,6 @@ package sqlite
 
 import (
 	"errors"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -18,14 +17,13 @@ type DB struct {
 	clock   *clock
 	ids     db.IDs
 	conns   []*conn // all of them, the writer last
-	workers sync.WaitGroup
 	closing func() error
 
-	lookUps *db.Queue[lookUp]
+	lookUps db.Queue[lookUp]
 	listers chan *conn
 
 	writer  *conn
-	writes  *db.Queue[*write]
+	writes  db.Queue[*write]
 	places  *db.Places
 	allowed map[question]bool // what Forbid has found nothing for, in this commit
 	oneCore bool
@@ -48,7 +46,7 @@ func (d *DB) Health() error { return d.probe.Check(d) }
 
 // Stats implements db.DB.
 func (d *DB) Stats() db.Stats {
-	return db.Stats{Writes: d.written.Load(), Commits: d.commits.Load(), Waiting: len(d.writes.Jobs)}
+	return db.Stats{Writes: d.written.Load(), Commits: d.commits.Load(), Waiting: d.writes.Waiting()}
 }
 
 // Close commits what is queued. The last connection to a file then checkpoints
@@ -58,7 +56,6 @@ func (d *DB) Close() error { return d.closing() }
 func (d *DB) close() error {
 	d.writes.Close()
 	d.lookUps.Close()
-	d.workers.Wait()
 	for range listConns {
 		<-d.listers
 	}
