@@ -18,6 +18,7 @@ const (
 	maxPerCommit = 256             // bounds how long the first in a commit waits for the last
 	lockWait     = 2 * time.Second // for another process to let go of the file
 	stallWait    = 5 * time.Second // for a commit, before those behind it are sent away
+	stallCheck   = 250 * time.Millisecond
 )
 
 type write struct {
@@ -54,9 +55,9 @@ func (d *DB) write(first job) {
 	for batch := []job{first}; len(batch) > 0; {
 		var ran int
 		var err error
-		stopWatch := d.watch()
+		d.attempts.Add(1)
 		batch, ran, err = d.commit(batch)
-		stopWatch()
+		d.attempts.Add(1)
 		d.finish(batch[:ran], err)
 		batch = batch[ran:] // those that a lost transaction never reached
 	}
@@ -93,13 +94,13 @@ func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
 		if once := slices.IndexFunc(next, func(j job) bool { return !j.Work.repeatable }); once >= 0 {
 			next = next[:max(once, 1)]
 		}
-		n, err := d.runTogether(next)
+		n, err := d.runTogether(next, ran == 0)
 		if ran += n; err != nil {
 			return batch, ran, err
 		}
-		if d.oneCore && d.writes.Waiting() == 0 {
-			// Let the requests that are ready catch up. They would otherwise
-			// never overlap, and each would pay for its own sync.
+		if (d.oneCore || ran > 1) && d.writes.Waiting() == 0 {
+			// Let the requests that are ready catch up, and share this sync. On one
+			// core they would otherwise never overlap.
 			runtime.Gosched()
 		}
 	}
@@ -112,9 +113,13 @@ func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
 // runTogether runs jobs in one savepoint, up to the first that fails. Those are
 // then undone and each gets a savepoint of its own, so that no job's failure
 // touches another. An error means that the whole transaction is lost.
-func (d *DB) runTogether(jobs []job) (ran int, _ error) {
-	if err := d.writer.exec("SAVEPOINT jobs"); err != nil {
-		return 1, err
+//
+// The first in a transaction need no savepoint, which would copy each page.
+func (d *DB) runTogether(jobs []job, first bool) (ran int, _ error) {
+	if !first {
+		if err := d.writer.exec("SAVEPOINT jobs"); err != nil {
+			return 1, err
+		}
 	}
 	var t *tx
 	ran = 1 + slices.IndexFunc(jobs, func(j job) bool {
@@ -123,20 +128,35 @@ func (d *DB) runTogether(jobs []job) (ran int, _ error) {
 		return j.Work.err != nil
 	})
 	switch {
-	case ran == 0: // none failed
+	case ran == 0 && first: // none failed
+		return len(jobs), nil
+	case ran == 0:
 		return len(jobs), d.writer.exec("RELEASE jobs")
 	case errors.Is(t.err, db.ErrUnavailable):
 		return ran, t.err // the disk has failed, not the job
 	}
-	clear(d.allowed)
-	if err := d.writer.exec("ROLLBACK TO jobs"); err != nil {
+	err := d.undo(first)
+	if err != nil {
 		return ran, fmt.Errorf("%w: the transaction is lost: %w", db.ErrUnavailable, errors.Join(t.err, err))
 	}
-	err := d.writer.exec("RELEASE jobs")
 	for i := 0; ran > 1 && i < ran && err == nil; i++ {
-		_, err = d.runTogether(jobs[i : i+1])
+		_, err = d.runTogether(jobs[i:i+1], false)
 	}
 	return ran, err
+}
+
+func (d *DB) undo(wholly bool) error {
+	if wholly {
+		if err := d.writer.exec("ROLLBACK"); err != nil {
+			return err
+		}
+		return d.begin()
+	}
+	clear(d.allowed)
+	if err := d.writer.exec("ROLLBACK TO jobs"); err != nil {
+		return err
+	}
+	return d.writer.exec("RELEASE jobs")
 }
 
 // begin takes the write lock before anything is read. A plain BEGIN would take
@@ -147,21 +167,22 @@ func (d *DB) begin() error {
 }
 
 // watch refuses the waiting writes for as long as a commit is stuck on the disk.
-func (d *DB) watch() (stop func()) {
-	stopped := make(chan struct{})
-	stalled := time.AfterFunc(stallWait, func() {
-		for {
-			select {
-			case <-stopped:
-				return
-			case <-time.After(10 * time.Millisecond):
-			}
+func (d *DB) watch() {
+	var seen uint64
+	for since := time.Now(); ; {
+		select {
+		case <-d.closed:
+			return
+		case <-time.After(stallCheck):
+		}
+		if now := d.attempts.Load(); now != seen || now%2 == 0 {
+			seen, since = now, time.Now()
+		} else if time.Since(since) >= stallWait {
 			for _, j := range d.writes.Fill(nil, math.MaxInt) {
 				j.Finish(fmt.Errorf("%w: a commit has taken more than %s", db.ErrUnavailable, stallWait))
 			}
 		}
-	})
-	return func() { stalled.Stop(); close(stopped) }
+	}
 }
 
 // whileBusy repeats try while another process holds the lock. SQLite's own

@@ -35,6 +35,7 @@ type Options struct {
 func Open(path string, opt Options) (*DB, error) {
 	d := &DB{
 		clock:   newClock(opt),
+		closed:  make(chan struct{}),
 		listers: make(chan *conn, listConns),
 		places:  db.NewPlaces(db.WritePlaces),
 		allowed: map[question]bool{},
@@ -45,6 +46,7 @@ func Open(path string, opt Options) (*DB, error) {
 	}
 	d.closing = sync.OnceValue(d.close)
 	d.writes.Add(d.write)
+	go d.watch()
 	for _, c := range d.conns[:lookUpConns] {
 		d.lookUps.Add(func(first *db.Job[lookUp]) { d.lookUp(c, first) })
 	}

@@ -18,18 +18,21 @@ type DB struct {
 	ids     db.IDs
 	conns   []*conn // all of them, the writer last
 	closing func() error
+	closed  chan struct{}
 
 	lookUps db.Queue[lookUp]
+	crowded atomic.Bool // the last look-up had company
 	listers chan *conn
 
-	writer  *conn
-	writes  db.Queue[*write]
-	places  *db.Places
-	allowed map[question]bool // what Forbid has found nothing for, in this commit
-	oneCore bool
-	written atomic.Uint64
-	commits atomic.Uint64
-	probe   db.Probe
+	writer   *conn
+	writes   db.Queue[*write]
+	places   *db.Places
+	allowed  map[question]bool // what Forbid has found nothing for, in this commit
+	oneCore  bool
+	attempts atomic.Uint64 // odd while a commit is under way
+	written  atomic.Uint64
+	commits  atomic.Uint64
+	probe    db.Probe
 
 	walChecked   time.Time
 	walTolerated int64 // a size up to which boundWAL does not try again
@@ -56,6 +59,7 @@ func (d *DB) Close() error { return d.closing() }
 func (d *DB) close() error {
 	d.writes.Close()
 	d.lookUps.Close()
+	close(d.closed)
 	for range listConns {
 		<-d.listers
 	}
