@@ -149,7 +149,7 @@ func (s *site) caller(name string, role tokens.Role) apitest.Caller {
 
 func (s *site) exec(statement string) {
 	s.Helper()
-	s.must(s.db.DB.Write(func(tx db.Tx) error { return tx.Exec(statement) }))
+	s.must(s.db.Write(func(tx db.Tx) error { return tx.Exec(statement) }))
 }
 
 // advance stops the clock, the database's too, and moves it on.

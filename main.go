@@ -66,10 +66,11 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	log.Info().Stringer("addr", l.Addr()).Stringer("ttl", s.TTL).Msg("listening")
 	defer log.Info().Msg("stopped")
 
-	// The background jobs. Each returns when ctx ends.
+	// The background jobs. They go on until the last request is answered.
 	var jobs sync.WaitGroup
 	defer jobs.Wait()
-	ctx, stop := context.WithCancel(ctx)
+	requests := ctx
+	ctx, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
 	jobs.Go(func() { s.Address.ReloadOn(ctx, s.Hangups, log) })
 	jobs.Go(func() { deliveries.Run(ctx) })
@@ -88,7 +89,7 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 		})
 	}
 
-	return web.Serve(ctx, l, web.AllowOrigins(s.Origins, srv.handler()), s.Timeouts, observe.Warnings(log))
+	return web.Serve(requests, l, web.AllowOrigins(s.Origins, srv.handler()), s.Timeouts, observe.Warnings(log))
 }
 
 // open opens a SQLite file or a postgres:// URL. Only with a seed may the

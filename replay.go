@@ -11,8 +11,9 @@ import (
 )
 
 // An endpoint validates a request, and returns the action that carries it out.
-// An action makes its changes in tx and says what to answer. It may be rolled
-// back and run again, so it changes nothing else. Neither sees the key.
+// An action makes its changes in tx and says what to answer. After a lost race, or
+// in a commit that it shares, it may be rolled back and run again, so it changes
+// nothing else. Neither sees the key.
 type (
 	endpoint func(request) (action, error)
 	action   func(tx db.Tx) (response, error)
@@ -144,8 +145,8 @@ func (r *replays) once(a attempt, validate func() (action, error)) (_ replay, re
 	return replay{}, false, problem.New(problem.Unavailable, "The key is changing hands too fast; send the request again")
 }
 
-// find returns what the attempt's key holds, and refuses an attempt that is not
-// the request to which the key is bound.
+// find returns what the attempt's key holds. If the key is bound to another
+// request, it is found, and the error is the refusal.
 func (r *replays) find(a attempt) (held replay, found bool, err error) {
 	if held, found, err = r.lookUp(a.clientID, a.key); !found {
 		return held, false, err
@@ -185,6 +186,7 @@ func (r *replays) lookUp(clientID int64, key string) (held replay, found bool, e
 // On SQLite the transaction must start with BEGIN IMMEDIATE, which waits for the
 // write lock. After a plain BEGIN, one that reads and then writes fails with
 // SQLITE_BUSY if a rival has committed in between, and a loser would get a 500.
+// WriteFor sees to that, in internal/db/sqlite/commit.go.
 func (r *replays) write(a attempt, do action) (won replay, err error) {
 	err = r.db.WriteFor(a.clientID, func(tx db.Tx) error {
 		res, err := do(tx)
@@ -199,7 +201,7 @@ func (r *replays) write(a attempt, do action) (won replay, err error) {
 }
 
 // claim binds the key, taking it over if its window has ended. If a live row
-// holds it, nothing changes and the race is lost. If a rival's transaction is
+// holds it, the transaction fails with errLostRace. If a rival's transaction is
 // still open, the database makes us wait to see whether that commits.
 //
 // ON CONFLICT names the one constraint that can mean a lost race. Breaking any
@@ -220,7 +222,7 @@ func claim(tx db.Tx, r replay) error {
 // sweep deletes up to limit expired keys. It only frees space: no rule needs it.
 func (r *replays) sweep(limit int64) (swept int64, err error) {
 	err = r.db.Write(func(tx db.Tx) (err error) {
-		tx.Lock("sweep")
+		tx.Lock("sweep") // or two servers could deadlock over the same rows
 		// The second test of expires_at spares a key that is claimed meanwhile.
 		swept, err = tx.Change(`
 			DELETE FROM request_replays

@@ -67,8 +67,9 @@ CREATE INDEX withdrawals_by_status ON withdrawals (status, id);
 
 -- The feed. An event commits with the change that it reports, so whoever acts on
 -- orders hears of each change. Of a client's deleted events the last stays as a
--- marker, with '' for type, object_id and data: a reader can then tell whether
--- it has missed one, and no id is used again.
+-- marker, with '' for type and object_id: a reader can then tell whether it has
+-- missed one, and no id is used again. The newest marker's data is the highest
+-- object_id of all deleted events.
 CREATE TABLE events (
     id           INTEGER PRIMARY KEY,
     type         TEXT    NOT NULL,
@@ -91,12 +92,12 @@ CREATE TABLE destinations (
     old_secret       TEXT    NOT NULL,
     old_secret_until INTEGER NOT NULL,
     position         INTEGER NOT NULL, -- the events up to here are delivered, but for those in undelivered
-    owed_after       INTEGER NOT NULL, -- the events up to here were passed over
-    owed_since       INTEGER NOT NULL, -- that event's steady time
-    counted_to       INTEGER NOT NULL,
-    counted          INTEGER NOT NULL, -- how many events follow position, up to counted_to
+    owed_after       INTEGER NOT NULL, -- the events up to here were never sent, as with --from now
+    owed_above       TEXT    NOT NULL, -- the highest id of their objects, which outlasts them
+    counted_to       INTEGER NOT NULL, -- so that a list need not count a long backlog:
+    counted          INTEGER NOT NULL, -- this many events follow position, up to counted_to
     revision         INTEGER NOT NULL, -- counts an operator's commands
-    epoch            INTEGER NOT NULL, -- counts those that moved position
+    epoch            INTEGER NOT NULL, -- counts saves, and commands that moved position
     sender           TEXT    NOT NULL, -- the server that sends
     challenge        TEXT    NOT NULL, -- set by a rival, and cleared by a sender that lives
     last_error       TEXT    NOT NULL
@@ -109,7 +110,7 @@ CREATE TABLE undelivered (
     object_id      TEXT    NOT NULL,
     webhook_id     TEXT    NOT NULL, -- the event's id, as receivers and operators know it
     held           INTEGER NOT NULL, -- 1 if it fails while others get through
-    skipped        INTEGER NOT NULL, -- 1 if given up on; the row stays, so that its object is kept
+    skipped        INTEGER NOT NULL, -- 1 if given up on; the row stays, so that an unfinished object is kept
     error          TEXT    NOT NULL,
     PRIMARY KEY (destination_id, event_id)
 ) STRICT, WITHOUT ROWID;
@@ -139,13 +140,13 @@ CREATE TABLE closures (
 ) STRICT, WITHOUT ROWID;
 
 -- Setting the system clock must neither end a key's window nor stretch it. So
--- windows run on a steady clock, and this row carries that across a restart: one
--- instant, as both clocks read it.
+-- windows run on a steady clock, which SQL reads as now_ms(). This row carries it
+-- across a restart: one instant, as both clocks read it.
 CREATE TABLE clock (
     id     INTEGER PRIMARY KEY,
     wall   INTEGER NOT NULL,
     steady INTEGER NOT NULL,
-    behind INTEGER NOT NULL -- how far the system clock is known to be slow
+    behind INTEGER NOT NULL -- how far the system clock was behind the data at a start, until it is set
 ) STRICT;
 
 -- Scratch space: after a failed commit, the health check writes here to learn

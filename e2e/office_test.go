@@ -32,10 +32,7 @@ type office struct {
 }
 
 // pushed is an event as a receiver reads it.
-type pushed struct {
-	ID string
-	apitest.Event
-}
+type pushed = apitest.Event
 
 func newOffice(t *testing.T) *office {
 	o := &office{t: t, secrets: map[string]string{}, bodies: map[string]string{}, acted: map[string][]string{}}

@@ -3,6 +3,7 @@
 package api
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 
@@ -48,7 +49,9 @@ func (a *API) Health(c *web.Call) error {
 	if err := c.NoQuery(); err != nil {
 		return err
 	}
-	if err := a.DB.Health(); err != nil {
+	if err := a.DB.Health(); errors.Is(err, db.ErrUnavailable) {
+		return err
+	} else if err != nil {
 		return fmt.Errorf("%w: %w", db.ErrUnavailable, err)
 	}
 	return c.Reply(map[string]string{"status": "ok"}, nil)

@@ -11,7 +11,6 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"time"
 )
 
 // Format is the version of the schema that this orderd reads and writes.
@@ -49,9 +48,6 @@ type DB interface {
 	// Settled returns an event id above after and at most newest, such that no
 	// event up to it can still commit. Event newest must have committed.
 	Settled(after, newest int64) (int64, error)
-
-	// Overlap is how much later an event's time can be than that of the next id.
-	Overlap() time.Duration
 
 	// Wall says what the system clock, as it is set now, reads at a steady time.
 	Wall(steady Time) Time

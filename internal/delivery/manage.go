@@ -59,13 +59,13 @@ func Add(d db.DB, name string, s Settings) (secret string, _ error) {
 		}
 		err = tx.QueryRow(`
 			INSERT INTO destinations (name, url, headers, secret, old_secret, old_secret_until, position,
-				owed_after, owed_since, counted_to, counted, revision, epoch, sender, challenge, last_error)
-			VALUES ($1, $2, $3, $4, '', 0, $5, 0, 0, $5, 0, 0, 0, '', '', '') RETURNING id`,
+				owed_after, owed_above, counted_to, counted, revision, epoch, sender, challenge, last_error)
+			VALUES ($1, $2, $3, $4, '', 0, $5, 0, '', $5, 0, 0, 0, '', '', '') RETURNING id`,
 			name, s.URL, headers, secret, position).Scan(&id)
 		if err != nil {
 			return err
 		}
-		return setOwed(tx, id, owedAfter)
+		return setOwed(tx, id, owedAfter, position)
 	})
 	if err != nil {
 		return "", err
@@ -159,7 +159,7 @@ func move(tx db.Tx, id, position int64) error {
 			AND EXISTS (SELECT 1 FROM events WHERE id = undelivered.event_id AND type <> '')`, id, position),
 		tx.Exec(`UPDATE destinations SET position = $2, counted_to = $2, counted = 0, epoch = epoch + 1, last_error = ''
 			WHERE id = $1`, id, position),
-		setOwed(tx, id, owedAfter),
+		setOwed(tx, id, owedAfter, position),
 	)
 }
 
@@ -170,13 +170,13 @@ func firstOwed(tx db.Tx, position int64) (int64, error) {
 	return max(position, deleted), err
 }
 
-// setOwed tells retention which objects may have events that were never sent. If
-// the event itself is gone, the next one's time errs on the side of keeping.
-func setOwed(tx db.Tx, id, after int64) error {
-	return tx.Exec(`
-		UPDATE destinations SET owed_after = $2, owed_since = coalesce(
-			(SELECT created_at + clock_offset FROM events WHERE id >= $2 AND $2 > 0 ORDER BY id LIMIT 1), 0)
-		WHERE id = $1 AND owed_after <> $2`, id, after)
+// setOwed tells retention which objects may have events that were never sent.
+func setOwed(tx db.Tx, id, after, position int64) error {
+	above, err := events.HighestObject(tx, position)
+	if err != nil {
+		return err
+	}
+	return tx.Exec(`UPDATE destinations SET owed_after = $2, owed_above = $3 WHERE id = $1 AND owed_after <> $2`, id, after, above)
 }
 
 // Skip gives up on an event that has failed, so that its object's later events

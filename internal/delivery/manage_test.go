@@ -40,7 +40,7 @@ func TestFromSendsAgainOrJumpsAheadAndTellsRetention(t *testing.T) {
 		wantOwed := func(after, skipped int64) {
 			t.Helper()
 			b.wantNumber(`SELECT owed_after FROM destinations`, after)
-			b.wantNumber(`SELECT owed_since - coalesce((SELECT created_at + clock_offset FROM events WHERE id = owed_after), 0) FROM destinations`, 0)
+			b.wantNumber(`SELECT count(*) FROM destinations WHERE owed_above <> coalesce((SELECT max(object_id) FROM events WHERE id <= owed_after), '')`, 0)
 			b.wantNumber(`SELECT count(*) FROM undelivered WHERE skipped = 1`, skipped)
 		}
 		b.refuse("bad", 422)

@@ -71,6 +71,17 @@ func NewestDeleted(r db.Reader, clientID int64) (id int64, err error) {
 	return id, err
 }
 
+// HighestObject is the highest object id among the deleted events, and the kept
+// ones up to an id. An object with a higher id has none of those.
+func HighestObject(r db.Reader, upTo int64) (string, error) {
+	var deleted, kept string
+	err := r.QueryRow(`SELECT
+		coalesce((SELECT data FROM events WHERE object_id = '' ORDER BY id + 0 DESC LIMIT 1), ''),
+		CASE WHEN CAST($1 AS bigint) = 0 THEN ''
+		ELSE coalesce((SELECT object_id FROM events WHERE id + 0 <= $1 ORDER BY object_id DESC LIMIT 1), '') END`, upTo).Scan(&deleted, &kept)
+	return max(deleted, kept), err
+}
+
 // visible is true of a row that the client $1, or Everyone, may see.
 const visible = `CAST($1 AS bigint) IN (-1, client_id + 0)`
 

@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"errors"
 	"math"
-	"time"
+	"slices"
+	"strings"
 
 	"orderd/internal/db"
+	"orderd/internal/events"
 )
 
 // oldEvent is an event that can go.
@@ -22,24 +24,29 @@ func (p Policy) deleteEvents(tx db.Tx, g given, after, limit int64) (next int64,
 	if err != nil || len(old) == 0 {
 		return next, err
 	}
+	highest, err := events.HighestObject(tx, 0)
+	if err != nil {
+		return 0, err
+	}
 	last := map[int64]int64{} // of each client
 	for _, e := range old {
-		last[e.clientID] = e.id
+		last[e.clientID], highest = e.id, max(highest, e.objectID)
 	}
 	// The first error sticks, and comes from the last statement or the commit.
-	finishes := p.finishingEvents()
+	deleteFinished := p.finishedDeletes()
 	for _, e := range old {
 		if e.id == last[e.clientID] {
 			_ = tx.Exec(`UPDATE events SET type = '', object_id = '', data = '' WHERE id = $1`, e.id) // a marker: see schema.sql
 		} else {
 			_ = tx.Exec(`DELETE FROM events WHERE id = $1`, e.id)
 		}
-		if table, ok := finishes[e.eventType]; ok {
-			_ = tx.Exec(`DELETE FROM `+table+` WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM events WHERE object_id = $1)`, e.objectID)
+		if kind, _, _ := strings.Cut(e.eventType, "."); deleteFinished[kind] != "" {
+			_ = tx.Exec(deleteFinished[kind], e.objectID)
 		}
 	}
-	return next, tx.Exec(`DELETE FROM events WHERE object_id = ''
+	_ = tx.Exec(`DELETE FROM events WHERE object_id = ''
 		AND id + 0 NOT IN (SELECT max(id) FROM events WHERE object_id = '' GROUP BY client_id + 0)`)
+	return next, tx.Exec(`UPDATE events SET data = $1 WHERE id = (SELECT max(id + 0) FROM events WHERE object_id = '')`, highest)
 }
 
 func (p Policy) findOld(tx db.Tx, g given, after, limit int64) (old []oldEvent, next int64, _ error) {
@@ -69,17 +76,16 @@ func (p Policy) findOld(tx db.Tx, g given, after, limit int64) (old []oldEvent, 
 	return old, next, nil
 }
 
-// finishingEvents has the table of each type of event that is an object's last.
-func (p Policy) finishingEvents() map[string]string {
-	tables := map[string]string{}
+// finishedDeletes has, for each kind, the statement that deletes an object if it
+// is finished and its last event has gone.
+func (p Policy) finishedDeletes() map[string]string {
+	deletes := map[string]string{}
 	for _, kind := range p.Kinds {
-		for _, status := range kind.Lifecycle.Statuses() {
-			if !kind.Lifecycle.Open(status) {
-				tables[kind.Name+"."+status] = kind.Table
-			}
-		}
+		finished := slices.DeleteFunc(kind.Lifecycle.Statuses(), kind.Lifecycle.Open)
+		deletes[kind.Name] = `DELETE FROM ` + kind.Table + ` WHERE id = $1 AND status || '' IN ('` + strings.Join(finished, `', '`) + `')
+			AND NOT EXISTS (SELECT 1 FROM events WHERE object_id = $1)`
 	}
-	return tables
+	return deletes
 }
 
 // deleteOpen deletes from among the next limit unfinished objects after an id.
@@ -88,17 +94,16 @@ func (p Policy) finishingEvents() map[string]string {
 // Such an object may be the only record of an order. So it goes only if it was
 // really handed on: not if one of its events was skipped, passed over, or deleted
 // before there was a destination.
-func (p Policy) deleteOpen(tx db.Tx, g given, overlap time.Duration, of openStatus, after string, limit int64) (next string, _ error) {
-	// An id tells when its object was made, which bounds the search at both ends.
-	if g.passedOver > 0 {
-		after = max(after, db.FirstID(g.passedAt.Add(overlap)+1))
-	}
+func (p Policy) deleteOpen(tx db.Tx, g given, of openStatus, after string, limit int64) (next string, _ error) {
+	after = max(after, g.above)
+	// An id tells when its object was made, so the search can stop at those that
+	// are too young, or newer than the first event that waits.
 	cutoff, waitingSince := tx.Now().Steady.Add(-p.RetainOpen), tx.Now().Steady
 	err := tx.QueryRow(`SELECT created_at + clock_offset FROM events WHERE id > $1 ORDER BY id LIMIT 1`, g.upTo).Scan(&waitingSince)
 	if err != nil && !errors.Is(err, db.ErrNoRows) {
 		return "", err
 	}
-	end := db.FirstID(min(cutoff, waitingSince.Add(overlap)) + 1)
+	end := db.FirstID(min(cutoff, waitingSince) + 1)
 
 	const between = ` WHERE status = $1 AND id > $2 AND id <= $3`
 	err = tx.QueryRow(`SELECT id FROM `+of.table+between+` ORDER BY id LIMIT 1 OFFSET $4`, of.status, after, end, limit-1).Scan(&next)
@@ -106,7 +111,7 @@ func (p Policy) deleteOpen(tx db.Tx, g given, overlap time.Duration, of openStat
 		return "", err
 	}
 	return next, tx.Exec(`DELETE FROM `+of.table+` AS o`+between+` AND updated_at + clock_offset <= $4
-		AND NOT EXISTS (SELECT 1 FROM events e WHERE e.object_id = o.id AND e.id + 0 NOT BETWEEN $5 AND $6)
+		AND NOT EXISTS (SELECT 1 FROM events e WHERE e.object_id = o.id AND e.id + 0 > $5)
 		AND NOT EXISTS (SELECT 1 FROM undelivered u WHERE u.object_id = o.id)`,
-		of.status, after, cmp.Or(next, end), cutoff, g.passedOver+1, g.upTo)
+		of.status, after, cmp.Or(next, end), cutoff, g.upTo)
 }

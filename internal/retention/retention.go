@@ -66,7 +66,7 @@ func (p Policy) step(d db.DB, r *round, limit int64) error {
 		case r.stage == 0:
 			next.event, err = p.deleteEvents(tx, g, r.event, limit)
 		case g.destinations > 0:
-			next.object, err = p.deleteOpen(tx, g, d.Overlap(), open[r.stage-1], r.object, limit)
+			next.object, err = p.deleteOpen(tx, g, open[r.stage-1], r.object, limit)
 		}
 		return err
 	})
@@ -83,13 +83,12 @@ func (p Policy) step(d db.DB, r *round, limit int64) error {
 // given is what every destination has been given, but for its undelivered rows.
 type given struct {
 	destinations int
-	upTo         int64   // the events up to this id
-	passedOver   int64   // of which those up to here were never sent to some
-	passedAt     db.Time // the steady time of that one
+	upTo         int64  // the events up to this id
+	above        string // objects with a higher id have no event that was passed over
 }
 
 func readGiven(r db.Reader) (g given, err error) {
-	err = r.QueryRow(`SELECT count(*), coalesce(min(position), 0), coalesce(max(owed_after), 0), coalesce(max(owed_since), 0)
-		FROM destinations`).Scan(&g.destinations, &g.upTo, &g.passedOver, &g.passedAt)
+	err = r.QueryRow(`SELECT count(*), coalesce(min(position), 0), coalesce(max(owed_above), '')
+		FROM destinations`).Scan(&g.destinations, &g.upTo, &g.above)
 	return g, err
 }

@@ -267,6 +267,34 @@ func TestAnOpenObjectGoesOnlyIfItWasHandedOn(t *testing.T) {
 	})
 }
 
+// Events of format 1 have the times of a clock that may have been set back.
+func TestWhatWasPassedOverIsKeptWhateverItsTime(t *testing.T) {
+	onEachDatabase(t, func(b *box) {
+		b.policy.RetainOpen = 2 * day
+		b.make(alice, "a")
+		b.make(bob, "b")
+		b.exec(`UPDATE events SET created_at = created_at - 3600000 WHERE client_id = $1`, bob)
+		b.addDestination("office", "now")
+		b.make(alice, "c")
+		b.deliver("office", "")
+		b.advance(3 * day)
+		b.wantKept("ab", "")
+	})
+}
+
+func TestAFinishedObjectGoesWithWhicheverEventIsLast(t *testing.T) {
+	onEachDatabase(t, func(b *box) {
+		b.addDestination("office", "start")
+		b.make(alice, "a", "rejected")
+		b.deliver("office", "a")
+		b.exec(`DELETE FROM undelivered WHERE event_id = 2`) // as a pass sees it that a save overtakes
+		b.advance(day)
+		b.wantKept("a", "a.created")
+		b.deliver("office", "")
+		b.wantKept("", "")
+	})
+}
+
 func TestNoReaderSkipsSilently(t *testing.T) {
 	const expired = "410 cursor_expired"
 	onEachDatabase(t, func(b *box) {

@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -51,21 +52,21 @@ func Copy(ctx context.Context, source db.Reader, now db.Moment, url string, prog
 			}
 			rows += n
 		}
-		if now.Offset() == 0 {
-			return nil
-		}
 		return setSteadyClock(ctx, tx, now.Steady.Add(time.Since(started)))
 	})
 	return rows, err
 }
 
-// setSteadyClock makes now_ms() go on from steady. The offset is written into the
-// function, so that reading the clock reads no table.
+// setSteadyClock makes now_ms() go on from steady, unless it nearly does. The offset
+// is written into the function, so that reading the clock reads no table.
 func setSteadyClock(ctx context.Context, tx pgx.Tx, steady db.Time) error {
 	const wall = `floor(date_part('epoch', statement_timestamp()) * 1000)::bigint`
 	var offset int64
-	err := tx.QueryRow(ctx, `INSERT INTO clock VALUES (1, `+wall+`, $1, 0) RETURNING steady - wall`, int64(steady)).Scan(&offset)
-	if err == nil {
+	err := tx.QueryRow(ctx, `INSERT INTO clock SELECT 1, now_ms(), $1::bigint, 0 WHERE abs(now_ms() - $1) > $2 RETURNING steady - wall`,
+		int64(steady), deadline.Milliseconds()).Scan(&offset)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return nil
+	} else if err == nil {
 		_, err = tx.Exec(ctx, fmt.Sprintf(`CREATE OR REPLACE FUNCTION now_ms() RETURNS bigint LANGUAGE sql STABLE AS $$ SELECT %s + %d $$`, wall, offset))
 	}
 	return err

@@ -37,7 +37,7 @@ CREATE TABLE destinations (
     old_secret_until bigint NOT NULL,
     position         bigint NOT NULL,
     owed_after       bigint NOT NULL,
-    owed_since       bigint NOT NULL,
+    owed_above       text COLLATE "C" NOT NULL,
     counted_to       bigint NOT NULL,
     counted          bigint NOT NULL,
     revision         bigint NOT NULL,

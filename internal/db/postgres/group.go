@@ -109,7 +109,7 @@ func (d *DB) commitGroup(s session, now db.Moment, group []*member) error {
 			return err
 		}
 		if len(stillIn(in)) == len(in) {
-			if err := s.exec(`COMMIT`); !s.survived(err) {
+			if err := s.exec(`COMMIT`); sqlState(err) == "" || s.conn.IsClosed() {
 				return err
 			}
 			break // refused, as by a deferred constraint, and not known for whom
@@ -144,7 +144,7 @@ func sendGroup(s session, in []*member) error {
 	}
 	ran, err := s.send(all...)
 	if err != nil {
-		if !s.survived(err) || ran == len(all) {
+		if s.conn.IsClosed() || s.ctx.Err() != nil || ran == len(all) {
 			return err
 		}
 		all[ran].verdict = err
@@ -154,7 +154,3 @@ func sendGroup(s session, in []*member) error {
 	}
 	return nil
 }
-
-// survived says whether err is the database's refusal of a statement, after which
-// the transaction is known to be lost and the connection is sound.
-func (s session) survived(err error) bool { return sqlState(err) != "" && !s.conn.IsClosed() }

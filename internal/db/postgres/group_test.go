@@ -113,6 +113,16 @@ func TestManyErrorsInAGroupFailOnlyTheirOwnWrites(t *testing.T) {
 	wantKeys(t, d, "a b")
 }
 
+func TestAJudgeThatFailsTouchesNoOtherInItsGroup(t *testing.T) {
+	check := func(judge func(db.Row) error) writeFunc {
+		return func(tx db.Tx) error { return tx.Check(judge, `SELECT 'text'`) }
+	}
+	d, run := queue(t, pgtest.URL(t),
+		claim("a"), check(func(row db.Row) error { return row.Scan(new(int)) }), check(func(db.Row) error { panic("boom") }), claim("b"))
+	wantResults(t, run(), ok, "scan", "boom", ok)
+	wantKeys(t, d, "a b")
+}
+
 func TestACommitThatIsRefusedFailsOnlyTheWriteAtFault(t *testing.T) {
 	url := pgtest.URL(t)
 	d, run := queue(t, url, claim("a"), then(claim("b"), func(tx db.Tx) error { return tx.Exec(`INSERT INTO late VALUES (1), (1)`) }))

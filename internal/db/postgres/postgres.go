@@ -185,9 +185,6 @@ func passing(code string) bool {
 	return len(code) == 5 && slices.Contains([]string{"08", "40", "53", "55", "57", "58"}, code[:2])
 }
 
-// Overlap is the longest that a transaction can take to reach its last statement.
-func (*DB) Overlap() time.Duration { return deadline }
-
 // Wall implements db.DB.
 func (d *DB) Wall(steady db.Time) db.Time { return steady - d.offset }
 

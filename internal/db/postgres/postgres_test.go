@@ -7,6 +7,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"orderd/internal/db"
 	"orderd/internal/pgtest"
@@ -154,5 +155,21 @@ func TestAReaderWaitsOnlyForWritersThatMayHoldALowerID(t *testing.T) {
 	settled(first, first+2, first+2)
 	if err != nil {
 		t.Fatal(err)
+	}
+}
+
+func TestACopyCarriesOnItsSourcesSteadyClock(t *testing.T) {
+	for _, ahead := range []time.Duration{0, 48 * time.Hour, -48 * time.Hour} {
+		url, steady := pgtest.URL(t), db.Time(time.Now().UnixMilli()).Add(ahead)
+		if _, err := Copy(t.Context(), mustOpen(t, pgtest.URL(t)), db.Moment{Wall: steady, Steady: steady}, url, nil); err != nil {
+			t.Fatal(err)
+		}
+		var now db.Moment
+		if err := mustOpen(t, url).Write(func(tx db.Tx) error { now = tx.Now(); return nil }); err != nil {
+			t.Fatal(err)
+		}
+		if offset := time.Duration(now.Offset()) * time.Millisecond; offset.Round(time.Hour) != ahead || (now.Steady-steady)/3600_000 != 0 {
+			t.Errorf("from %d, %s ahead, the clock goes on at %+v", steady, ahead, now)
+		}
 	}
 }

@@ -83,7 +83,9 @@ func (t *tx) MustChange(orElse error, query string, args ...any) error {
 }
 
 func (t *tx) Check(judge func(db.Row) error, query string, args ...any) error {
-	return t.hold(&statement{query: query, args: args, rows: func(rows pgx.Rows) error { return judge(firstOf(rows)) }})
+	return t.hold(&statement{query: query, args: args, rows: func(rows pgx.Rows) error {
+		return db.Safely(func(db.Tx) error { return judge(firstOf(rows)) }, t)
+	}})
 }
 
 func (t *tx) Change(query string, args ...any) (changed int64, _ error) {

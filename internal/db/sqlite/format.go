@@ -7,6 +7,8 @@ import (
 	"io/fs"
 	"os"
 
+	lib "modernc.org/sqlite/lib"
+
 	"orderd/internal/db"
 )
 
@@ -101,21 +103,17 @@ func checkIntegrity(c *conn, table string) error {
 	return nil
 }
 
-// migrate creates or upgrades the database, wholly or not at all. After an error
-// the caller closes the connection, which rolls back.
-func (d *DB) migrate(opt Options) error {
+// create makes the schema, wholly or not at all. After an error the caller closes
+// the connection, which rolls back.
+func (d *DB) create(opt Options) error {
 	if err := d.begin(); err != nil {
 		return err
 	}
-	// Another process may have got there first.
-	format, err := readFormat(d.writer)
-	if err != nil {
-		return err
-	}
-	if format > 0 {
-		err = upgrade(d.writer, format)
-	} else if err = d.writer.exec(opt.Schema); err == nil {
-		err = d.newTx().run(opt.Seed)
+	format, err := readFormat(d.writer) // another process may have got there first
+	if err == nil && format == 0 {
+		if err = d.writer.exec(opt.Schema); err == nil {
+			err = d.newTx().run(opt.Seed)
+		}
 	}
 	if err != nil {
 		return err
@@ -123,11 +121,50 @@ func (d *DB) migrate(opt Options) error {
 	return d.writer.exec(fmt.Sprintf("PRAGMA application_id = %d; PRAGMA user_version = %d; COMMIT", applicationID, db.Format))
 }
 
-func upgrade(c *conn, from int) error {
+// upgradeAlone refuses a file that another process has open. That may be an older
+// server, whose every order would fail after the upgrade.
+func upgradeAlone(path string) error {
+	err := whileBusy(func() error {
+		c, err := lockAlone(path, nil)
+		if err == nil {
+			return errors.Join(c.exec("COMMIT"), c.close())
+		}
+		if format, _ := inspect(path, false); format == db.Format { // a rival has done it
+			return nil
+		}
+		return err
+	})
+	if code(err) == lib.SQLITE_BUSY {
+		return fmt.Errorf("it has an older format, and cannot be upgraded while an older orderd, or any other program, has it open: %w", err)
+	}
+	return err
+}
+
+// lockAlone connects with every other process locked out, and upgrades in a
+// transaction that it leaves open.
+func lockAlone(path string, clock *clock) (*conn, error) {
+	c, err := connect(path, "rw", clock, "locking_mode(EXCLUSIVE)", "synchronous(FULL)", "fullfsync(1)")
+	if err != nil {
+		return nil, err
+	}
+	if err = c.exec("BEGIN EXCLUSIVE"); err == nil {
+		err = upgrade(c)
+	}
+	if err != nil {
+		return nil, errors.Join(err, c.close())
+	}
+	return c, nil
+}
+
+func upgrade(c *conn) error {
+	from, err := readFormat(c)
+	if err != nil || from == db.Format {
+		return err
+	}
 	for _, migration := range migrations()[from-1:] {
 		if err := c.exec(migration); err != nil {
 			return fmt.Errorf("upgrade from format %d, which needs free disk space of about twice the file's size: %w", from, err)
 		}
 	}
-	return nil
+	return c.exec(fmt.Sprint("PRAGMA user_version = ", db.Format))
 }

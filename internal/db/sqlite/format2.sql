@@ -77,7 +77,7 @@ CREATE TABLE destinations (
     old_secret_until INTEGER NOT NULL,
     position         INTEGER NOT NULL,
     owed_after       INTEGER NOT NULL,
-    owed_since       INTEGER NOT NULL,
+    owed_above       TEXT    NOT NULL,
     counted_to       INTEGER NOT NULL,
     counted          INTEGER NOT NULL,
     revision         INTEGER NOT NULL,

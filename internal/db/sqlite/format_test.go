@@ -5,6 +5,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"testing"
 
 	"orderd/internal/db"
@@ -42,22 +43,49 @@ func TestAMigratedDatabaseHasTheSchemaOfANewOne(t *testing.T) {
 
 func TestMigrationsApplyOnceAndWholly(t *testing.T) {
 	path := format1(t)
-	c, err := connect(path, "rw", nil)
-	must(t, err)
-	defer c.close()
+	with := func(use func(*conn)) {
+		c, err := connect(path, "rw", nil)
+		must(t, err)
+		use(c)
+		must(t, c.close())
+	}
 	const state = `SELECT (SELECT group_concat(sql) FROM sqlite_schema) || (SELECT group_concat(id) FROM orders) || user_version FROM pragma_user_version`
 
-	must(t, c.exec(`CREATE TABLE clock (v)`)) // in the way of the last statement
-	before := text(t, c, state)
-	if _, err := Open(path, options()); err == nil || text(t, c, state) != before {
-		t.Fatalf("a migration that failed with %v has changed the database", err)
-	}
-	must(t, c.exec(`DROP TABLE clock`))
+	var before string
+	with(func(c *conn) {
+		must(t, c.exec(`CREATE TABLE clock (v)`)) // in the way of the last statement
+		before = text(t, c, state)
+	})
+	_, err := Open(path, options())
+	with(func(c *conn) {
+		if err == nil || text(t, c, state) != before {
+			t.Fatalf("a migration that failed with %v has changed the database", err)
+		}
+		must(t, c.exec(`DROP TABLE clock`))
+	})
 	for range 2 {
 		if got := text(t, mustOpen(t, path, options()), `SELECT group_concat(object_id = data ->> 'id') FROM events`); got != "1,1" {
 			t.Errorf("got %s", got)
 		}
 	}
+}
+
+func TestNoUpgradePullsTheTablesFromUnderAnOlderServer(t *testing.T) {
+	t.Parallel()
+	path := format1(t)
+	older, err := connect(path, "rw", nil, "journal_mode(WAL)")
+	must(t, err)
+	text(t, older, `SELECT id FROM orders`)
+	if _, err := Open(path, options()); err == nil || !strings.Contains(err.Error(), "older orderd") {
+		t.Errorf("got %v", err)
+	}
+	must(t, older.close())
+
+	var all sync.WaitGroup // newer ones that start together take turns
+	for range 3 {
+		all.Go(func() { mustOpen(t, path, options()) })
+	}
+	all.Wait()
 }
 
 func TestABackupAndACopyLeaveTheFormatAsItIs(t *testing.T) {

@@ -67,11 +67,16 @@ func (d *DB) open(path string, opt Options) (err error) {
 	if err != nil {
 		return err
 	}
+	if 0 < format && format < db.Format {
+		if err := upgradeAlone(d.path); err != nil {
+			return err
+		}
+	}
 	if err := d.connectWriter(); err != nil {
 		return err
 	}
-	if format < db.Format {
-		if err := d.migrate(opt); err != nil {
+	if format == 0 {
+		if err := d.create(opt); err != nil {
 			return err
 		}
 	}

@@ -41,9 +41,6 @@ type DB struct {
 // Settled has nothing to wait for: with one writer, ids commit in order.
 func (*DB) Settled(_, newest int64) (int64, error) { return newest, nil }
 
-// Overlap is none, for the same reason.
-func (*DB) Overlap() time.Duration { return 0 }
-
 // Health implements db.DB.
 func (d *DB) Health() error { return d.probe.Check(d) }
 
