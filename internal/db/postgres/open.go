@@ -87,27 +87,11 @@ func connect(ctx context.Context, url string, create bool) (*DB, error) {
 	return d, nil
 }
 
-// target is where to connect, and what to set in each transaction there.
+// target is where to connect, and what to set there.
 type target struct {
 	*pgxpool.Config
-	settings statement
+	settings settings
 }
-
-// settings go with every transaction rather than with the session, which a pooler
-// may refuse, ignore or share.
-//
-// A query is planned once. A plan made while a table was empty must not go on
-// reading all of it as it fills, so only plans that walk an index are allowed.
-const settings = `SELECT
-	CASE WHEN $1 <> '' THEN set_config('search_path', $1, true) END,
-	set_config('statement_timeout', '3s', true),
-	set_config('lock_timeout', '0', true),
-	set_config('plan_cache_mode', 'force_generic_plan', true),
-	set_config('enable_seqscan', 'off', true),
-	set_config('enable_bitmapscan', 'off', true),
-	set_config('enable_hashjoin', 'off', true),
-	set_config('enable_mergejoin', 'off', true),
-	set_config('jit', 'off', true)`
 
 func parseURL(url string) (target, error) {
 	config, err := pgxpool.ParseConfig(url)
@@ -132,16 +116,10 @@ func parseURL(url string) (target, error) {
 	c.RuntimeParams["application_name"] = cmp.Or(c.RuntimeParams["application_name"], "orderd")
 	c.RuntimeParams["client_encoding"] = "UTF8"
 
-	searchPath := c.RuntimeParams["search_path"]
+	settings := settings{searchPath: c.RuntimeParams["search_path"], prepares: c.DefaultQueryExecMode != pgx.QueryExecModeExec}
 	delete(c.RuntimeParams, "search_path") // which PgBouncer refuses at the start
-	c.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
-		if searchPath == "" || c.DefaultQueryExecMode == pgx.QueryExecModeExec {
-			return nil
-		}
-		// A batch's statements are prepared before its settings have run.
-		return conn.ExecParams(ctx, `SELECT set_config('search_path', $1, false)`, [][]byte{[]byte(searchPath)}, nil, nil, nil).Read().Err
-	}
-	return target{config, statement{query: settings, args: []any{searchPath}}}, nil
+	c.AfterConnect = settings.afterConnect
+	return target{config, settings}, nil
 }
 
 func (t target) newPool(size int32, afterConnect func(context.Context, *pgx.Conn) error) (*pgxpool.Pool, error) {
@@ -181,7 +159,7 @@ func (t target) setUp(ctx context.Context, fn func(pgx.Tx) error) error {
 		return fmt.Errorf("the database's encoding is %s, which cannot hold all text; create one with ENCODING 'UTF8'", encoding)
 	}
 	return advise(pgx.BeginTxFunc(ctx, conn, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
-		_, err := session{ctx, conn}.send(&t.settings, &statement{query: guarantees, args: []any{noLockTimeout}})
+		_, err := t.settings.send(session{ctx, conn})
 		if err == nil {
 			_, err = tx.Exec(ctx, `SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = '1min'`)
 		}

@@ -24,7 +24,7 @@ const deadline = 5 * time.Second
 type DB struct {
 	// Reads have their own connections, so they go on while writes are stuck.
 	readers, writers *pgxpool.Pool
-	settings         statement
+	settings         settings
 	offset           db.Time // of the steady clock
 	ids              db.IDs
 

@@ -59,10 +59,10 @@ func (d *DB) read(asked time.Time, statements ...*statement) (ran int, err error
 	ctx, cancel := context.WithDeadline(context.Background(), asked.Add(deadline))
 	defer cancel()
 	err = d.borrow(ctx, d.readers, func(s session) (err error) {
-		ran, err = s.send(append([]*statement{&d.settings}, statements...)...)
+		ran, err = d.settings.send(s, statements...)
 		return err
 	})
-	return max(0, ran-1), err
+	return ran, err
 }
 
 // Query implements db.Reader.

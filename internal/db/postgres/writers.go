@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -21,7 +22,7 @@ const (
 	beganClass = `hashtext(current_schema() || ' began')`
 	eventClass = `hashtext(current_schema() || ' event')`
 
-	showWriter = `SELECT now_ms(),
+	showWriter = `SELECT now_ms(), set_config('lock_timeout', $1, true),
 		pg_advisory_xact_lock_shared(` + beganClass + `, (` + tenths + ` % ` + wrap + `)::int),
 		pg_advisory_xact_lock_shared(` + eventClass + `, ((SELECT coalesce(max(id), 0) FROM events) % ` + wrap + `)::int)`
 
@@ -34,25 +35,16 @@ const (
 		AND (` + tenths + ` - objid::bigint) % ` + wrap + ` BETWEEN 20 AND ` + wrap + ` / 2)`
 )
 
-// guarantees are set in each transaction, so that no default of a role, a
-// database or a pooler can weaken them. A frozen server loses its locks before
-// those who wait for them give up. Ending a COMMIT early is never safe: see
-// forbidCancel.
-const guarantees = `SELECT
-	set_config('synchronous_commit', CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true),
-	set_config('idle_in_transaction_session_timeout', '2s', true),
-	CASE WHEN current_setting('transaction_timeout', true) <> '0' THEN set_config('transaction_timeout', '0', true) END,
-	set_config('lock_timeout', $1, true)`
-
 // begin starts a transaction. It is READ COMMITTED so that a loser sees its
 // winner, and an order sees the closing for which it has waited.
 func (d *DB) begin(s session, lockTimeout string) (now db.Moment, err error) {
-	_, err = s.send(
-		&statement{query: `BEGIN ISOLATION LEVEL READ COMMITTED`},
-		&d.settings,
-		&statement{query: showWriter, rows: func(rows pgx.Rows) error { return firstOf(rows).Scan(&now.Steady, nil, nil) }},
-		&statement{query: guarantees, args: []any{lockTimeout}},
-	)
+	_, err = s.send(slices.Concat(
+		[]*statement{{query: `BEGIN ISOLATION LEVEL READ COMMITTED`}},
+		d.settings.needed(s),
+		[]*statement{{query: showWriter, args: []any{lockTimeout}, rows: func(rows pgx.Rows) error {
+			return firstOf(rows).Scan(&now.Steady, nil, nil, nil)
+		}}},
+	)...)
 	now.Wall = d.Wall(now.Steady)
 	return now, err
 }
@@ -90,7 +82,7 @@ func (d *DB) evictStalled() error {
 // up on it, and more of them would use up the connection limit.
 func (d *DB) requireStandby(ctx context.Context, conn *pgx.Conn) error {
 	var stuck int64
-	_, err := session{ctx, conn}.send(&d.settings, &statement{
+	_, err := d.settings.send(session{ctx, conn}, &statement{
 		query: `SELECT count(*) FROM ` + overdue + ` AND wait_event = 'SyncRep'`,
 		rows:  func(rows pgx.Rows) error { return firstOf(rows).Scan(&stuck) },
 	})

@@ -98,9 +98,9 @@ func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
 		if ran += n; err != nil {
 			return batch, ran, err
 		}
-		if (d.oneCore || ran > 1) && d.writes.Waiting() == 0 {
-			// Let the requests that are ready catch up, and share this sync. On one
-			// core they would otherwise never overlap.
+		if d.oneCore && d.writes.Waiting() == 0 {
+			// Let the requests that are ready catch up. They would otherwise
+			// never overlap, and each would pay for its own sync.
 			runtime.Gosched()
 		}
 	}

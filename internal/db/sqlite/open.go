@@ -34,19 +34,21 @@ type Options struct {
 // or foreign database is refused, untouched.
 func Open(path string, opt Options) (*DB, error) {
 	d := &DB{
-		clock:   newClock(opt),
-		closed:  make(chan struct{}),
-		listers: make(chan *conn, listConns),
-		places:  db.NewPlaces(db.WritePlaces),
-		allowed: map[question]bool{},
-		oneCore: runtime.GOMAXPROCS(0) == 1,
+		clock:       newClock(opt),
+		checkpoints: make(chan struct{}),
+		closed:      make(chan struct{}),
+		listers:     make(chan *conn, listConns),
+		places:      db.NewPlaces(db.WritePlaces),
+		allowed:     map[question]bool{},
+		oneCore:     runtime.GOMAXPROCS(0) == 1,
 	}
 	if err := d.open(path, opt); err != nil {
 		return nil, errors.Join(explain(path, err), d.disconnect())
 	}
 	d.closing = sync.OnceValue(d.close)
 	d.writes.Add(d.write)
-	go d.watch()
+	d.helpers.Go(d.watch)
+	d.helpers.Go(func() { d.checkpointEarly(d.conns[lookUpConns+listConns]) })
 	for _, c := range d.conns[:lookUpConns] {
 		d.lookUps.Add(func(first *db.Job[lookUp]) { d.lookUp(c, first) })
 	}
@@ -80,8 +82,8 @@ func (d *DB) open(path string, opt Options) (err error) {
 			return err
 		}
 	}
-	for range lookUpConns + listConns {
-		c, err := connect(d.path, "rw", d.clock, busyTimeout, "query_only(1)", "cache_size(-512)")
+	for range lookUpConns + listConns + 1 { // one more, for checkpoints
+		c, err := connect(d.path, "rw", d.clock, busyTimeout, "query_only(1)", "synchronous(FULL)", "fullfsync(1)", "cache_size(-512)")
 		if err != nil {
 			return err
 		}
@@ -107,11 +109,11 @@ func (d *DB) connectWriter() error {
 	err := whileBusy(func() (err error) {
 		d.writer, err = connect(d.path, "rw", d.clock,
 			"journal_mode(WAL)",
-			"synchronous(FULL)",        // NORMAL can lose an acknowledged commit in a power cut
-			"fullfsync(1)",             // on macOS, fsync stops at the drive's cache
-			"temp_store(MEMORY)",       // savepoints journal here
-			"cache_size(-2048)",        // KiB; a larger cache measured no faster
-			"wal_autocheckpoint(4000)", // pages: fewer checkpoints, each a longer pause
+			"synchronous(FULL)",  // NORMAL can lose an acknowledged commit in a power cut
+			"fullfsync(1)",       // on macOS, fsync stops at the drive's cache
+			"temp_store(MEMORY)", // savepoints journal here
+			"cache_size(-2048)",  // KiB; a larger cache measured no faster
+			fmt.Sprintf("wal_autocheckpoint(%d)", checkpointPages),
 			fmt.Sprintf("journal_size_limit(%d)", walLimitBytes),
 		)
 		return err

@@ -4,6 +4,7 @@ package sqlite
 
 import (
 	"errors"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -18,6 +19,7 @@ type DB struct {
 	ids     db.IDs
 	conns   []*conn // all of them, the writer last
 	closing func() error
+	helpers sync.WaitGroup
 	closed  chan struct{}
 
 	lookUps db.Queue[lookUp]
@@ -34,6 +36,7 @@ type DB struct {
 	commits  atomic.Uint64
 	probe    db.Probe
 
+	checkpoints  chan struct{}
 	walChecked   time.Time
 	walTolerated int64 // a size up to which boundWAL does not try again
 }
@@ -57,6 +60,8 @@ func (d *DB) close() error {
 	d.writes.Close()
 	d.lookUps.Close()
 	close(d.closed)
+	close(d.checkpoints)
+	d.helpers.Wait()
 	for range listConns {
 		<-d.listers
 	}
