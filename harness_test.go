@@ -20,11 +20,11 @@ import (
 	"github.com/getkin/kin-openapi/routers/gorillamux"
 	"github.com/rs/zerolog"
 
+	"orderd/internal/api"
 	"orderd/internal/apitest"
 	"orderd/internal/db"
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
-	"orderd/internal/openapi"
 	"orderd/internal/pgtest"
 	"orderd/internal/tokens"
 )
@@ -215,7 +215,7 @@ func (b *lockedBuffer) String() string {
 }
 
 var document = sync.OnceValue(func() *openapi3.T {
-	doc, err := openapi3.NewLoader().LoadFromData([]byte(openapi.Document))
+	doc, err := openapi3.NewLoader().LoadFromData([]byte(api.Document))
 	if err != nil {
 		panic(err)
 	}

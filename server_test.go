@@ -10,9 +10,9 @@ import (
 	"testing"
 	"time"
 
+	"orderd/internal/api"
 	"orderd/internal/apitest"
 	"orderd/internal/db"
-	"orderd/internal/openapi"
 	"orderd/internal/tokens"
 )
 
@@ -96,7 +96,7 @@ func TestOpenAPIHasExactlyTheRoutes(t *testing.T) {
 	if !slices.Equal(served, described) {
 		t.Errorf("served:    %v\ndescribed: %v", served, described)
 	}
-	onEachDatabase(t, func(s *site) { s.equal(s.alice.Get("/openapi.json").Body, openapi.Document) })
+	onEachDatabase(t, func(s *site) { s.equal(s.alice.Get("/openapi.json").Body, api.Document) })
 }
 
 func TestNoClientCanReachAnothersObjects(t *testing.T) {

@@ -15,7 +15,6 @@ import (
 	"testing"
 
 	"orderd/internal/apitest"
-	"orderd/internal/openapi"
 )
 
 // blocks returns a page's code in one language.
@@ -29,12 +28,12 @@ func blocks(t *testing.T, page, language string) (code []string) {
 // Only the port and the folder differ from what a reader pastes.
 func TestTheREADMEsCommands(t *testing.T) {
 	code := blocks(t, "README.md", "sh")
-	if len(code) != 4 || code[3] != "go test ./...\n" {
+	if len(code) != 5 || code[0] != "go run . demo\n" || code[4] != "go test ./...\n" {
 		t.Fatalf("this test does not run all of %q", code)
 	}
 	for way, serve := range map[string]func(dir string) *exec.Cmd{
 		"go run": func(dir string) *exec.Cmd {
-			return shell(t, "..", code[0], "ORDERD_ADDR=127.0.0.1:0", "ORDERD_DB="+filepath.Join(dir, "orderd.db"))
+			return shell(t, "..", code[1], "ORDERD_ADDR=127.0.0.1:0", "ORDERD_DB="+filepath.Join(dir, "orderd.db"))
 		},
 		"go install": func(dir string) *exec.Cmd {
 			bin := t.TempDir()
@@ -44,13 +43,13 @@ func TestTheREADMEsCommands(t *testing.T) {
 	} {
 		dir := t.TempDir()
 		s := start(t, serve(dir))
-		out := output(t, shell(t, dir, strings.ReplaceAll(code[1], "127.0.0.1:8080", s.addr)))
+		out := output(t, shell(t, dir, strings.ReplaceAll(code[2], "127.0.0.1:8080", s.addr)))
 		got := regexp.MustCompile(`HTTP/1.1 \d+|Idempotent-Replayed: true|idempotency_\w+`).FindAllString(out, -1)
 		if fmt.Sprint(got) != "[HTTP/1.1 201 HTTP/1.1 201 Idempotent-Replayed: true HTTP/1.1 422 idempotency_payload_mismatch]" {
 			t.Errorf("%s: got %s", way, out)
 		}
 	}
-	if out := output(t, shell(t, "..", code[2])); !strings.Contains(out, "15 pass") {
+	if out := output(t, shell(t, "..", code[3])); !strings.Contains(out, "15 pass") {
 		t.Errorf("got %s", out)
 	}
 }
@@ -201,7 +200,7 @@ func TestTheAPIPageHasEveryRouteAndErrorCode(t *testing.T) {
 			}
 		}
 	}
-	must(t, json.Unmarshal([]byte(openapi.Document), &document))
+	must(t, json.Unmarshal([]byte(api.Document), &document))
 	page, codes := readFile(t, "../docs/api.md"), document.Components.Schemas.Problem.Properties.Code.Enum
 	if len(codes) == 0 || len(document.Paths) == 0 {
 		t.Fatalf("got %+v", document)

@@ -69,3 +69,35 @@ func format1StillReplays(t *testing.T, d *deployment) {
 		t.Errorf("an event of format 1 has the id %q", id)
 	}
 }
+
+// The fixture has a deleted order, a held withdrawal, and an order that was
+// rejected with a reason.
+func TestADatabaseOfFormat2StillReplaysAndDelivers(t *testing.T) {
+	onEachFixture(t, "format2", "ord_lddg5fv2wq_uws4ejc3r7lkzlik3x6m5csrlk", "ord_p4ghgrk36j_g6lqwezhdjzpqj3xsaj6wiklil", func(t *testing.T, d *deployment) {
+		office := newOffice(t)
+		office.with(func() { office.secrets["/hq"] = "whsec_AIek6QbXTvEJC3/8GyYU5Xfji5ciuZnPIkRPyQtArDQ=" })
+		d.destination("set", "hq", "--url", office.url+"/hq")
+		s := d.serve()
+
+		const body = `{"instrument":"US0378331005","side":"buy","quantity":2.50,"currency":"EUR","client_order_id":"a"}`
+		const want = `{"id":"01a29249-fd8d-7000-b676-31c7d219e762","status":"new","created_at":"2026-12-20T07:10:52.301Z",` +
+			`"updated_at":"2026-12-20T07:10:52.301Z","client_order_id":"a","instrument":"US0378331005","side":"buy","quantity":"2.5","currency":"EUR"}` + "\n"
+		order := s.client.Post("/orders", "k", body)
+		if !order.Replayed() || order.Body != want {
+			t.Errorf("got %v", order)
+		}
+		s.client.Post("/orders", "new", body).WantProblem(422, "duplicate_client_order_id")
+		rejected := s.operator.Do("PUT", "/admin"+order.Location()+"/status", `{"status":"rejected","from":"new","reason":"é"}`, "Idempotency-Key", "r")
+		if !rejected.Replayed() || s.client.Get(order.Location()).Body != rejected.Body {
+			t.Errorf("got %v", rejected)
+		}
+		s.client.Get("/events?cursor=0").WantProblem(410, "cursor_expired")
+
+		s.awaitDestinations("nothing waits", func(all []standing) bool { return all[0].Waiting == 0 })
+		office.with(func() {
+			if len(office.bodies) != 1 || office.bodies["01a29249-fd89-7000-9cf7-c0d4f0f899fc_withdrawal_created"] == "" {
+				t.Errorf("the office has %v, want only the event that was held", office.bodies)
+			}
+		})
+	})
+}

@@ -3,6 +3,7 @@
 package api
 
 import (
+	_ "embed"
 	"errors"
 	"fmt"
 	"net/http"
@@ -12,7 +13,6 @@ import (
 	"orderd/internal/events"
 	"orderd/internal/fields"
 	"orderd/internal/observe"
-	"orderd/internal/openapi"
 	"orderd/internal/tokens"
 	"orderd/internal/web"
 )
@@ -57,10 +57,15 @@ func (a *API) Health(c *web.Call) error {
 	return c.Reply(map[string]string{"status": "ok"}, nil)
 }
 
+// Document describes the API in OpenAPI 3.0. Tests hold every response to it.
+//
+//go:embed openapi.json
+var Document string
+
 // Describe shows the OpenAPI document.
 func Describe(c *web.Call) error {
 	if err := c.NoQuery(); err != nil {
 		return err
 	}
-	return c.Send(http.StatusOK, web.JSON, openapi.Document)
+	return c.Send(http.StatusOK, web.JSON, Document)
 }
