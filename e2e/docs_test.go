@@ -14,6 +14,7 @@ import (
 	"strings"
 	"testing"
 
+	"orderd/internal/api"
 	"orderd/internal/apitest"
 )
 
