@@ -45,7 +45,7 @@ type route struct {
 
 type (
 	methods = map[string]handler
-	handler = func(*web.Call) error
+	handler = web.Handler
 )
 
 func (s *server) routes() []route {

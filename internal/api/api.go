@@ -26,8 +26,6 @@ type API struct {
 	ReadFields func(*web.Call) (*fields.Body, error)
 }
 
-type handler = func(*web.Call) error
-
 // Metrics shows Prometheus text.
 func (a *API) Metrics(c *web.Call) error {
 	if err := c.NoQuery(); err != nil {

@@ -12,8 +12,8 @@ import (
 )
 
 // Gate serves GET and PUT for the gate that find takes from the path.
-func (a *API) Gate(find func(*web.Call) (state.Gate, error)) map[string]handler {
-	return map[string]handler{
+func (a *API) Gate(find func(*web.Call) (state.Gate, error)) map[string]web.Handler {
+	return map[string]web.Handler{
 		"GET": func(c *web.Call) error {
 			if err := c.NoQuery(); err != nil {
 				return err

@@ -21,7 +21,7 @@ func viewer(c *web.Call) int64 {
 }
 
 // Get shows one object.
-func (a *API) Get(kind record.Kind) handler {
+func (a *API) Get(kind record.Kind) web.Handler {
 	return func(c *web.Call) error {
 		if err := c.NoQuery(); err != nil {
 			return err
@@ -31,7 +31,7 @@ func (a *API) Get(kind record.Kind) handler {
 }
 
 // History shows the events of one object.
-func (a *API) History(kind record.Kind) handler {
+func (a *API) History(kind record.Kind) web.Handler {
 	return func(c *web.Call) error {
 		if err := c.NoQuery(); err != nil {
 			return err
@@ -45,7 +45,7 @@ func (a *API) History(kind record.Kind) handler {
 }
 
 // List shows a page of objects.
-func (a *API) List(kind record.Kind) handler {
+func (a *API) List(kind record.Kind) web.Handler {
 	return func(c *web.Call) error {
 		q := c.Query()
 		f := record.Filter{

@@ -36,6 +36,9 @@ type Call struct {
 	w http.ResponseWriter
 }
 
+// Handler answers a call, or returns the error to answer with.
+type Handler = func(*Call) error
+
 // NewCall starts a call that matched route.
 func NewCall(w http.ResponseWriter, r *http.Request, route string) *Call {
 	c := &Call{Request: r, Route: route, ID: rand.Text(), Start: time.Now(), Outcome: OK, w: w}
@@ -44,7 +47,7 @@ func NewCall(w http.ResponseWriter, r *http.Request, route string) *Call {
 }
 
 // Pick returns the handler for the request's method. HEAD is served as GET.
-func (c *Call) Pick(methods map[string]func(*Call) error) (func(*Call) error, error) {
+func (c *Call) Pick(methods map[string]Handler) (Handler, error) {
 	method := c.Request.Method
 	if method == http.MethodHead {
 		method = http.MethodGet
