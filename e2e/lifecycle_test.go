@@ -109,7 +109,9 @@ func TestTheSweepRuns(t *testing.T) {
 
 func TestAUnixSocketAlsoAfterACrash(t *testing.T) {
 	d := deploySQLite(t)
-	socket := filepath.Join(buildDir, "s") // a socket's path must be short
+	binary, err := build()
+	must(t, err)
+	socket := filepath.Join(filepath.Dir(binary), "s") // a socket's path must be short
 	serve := func() *server {
 		s := d.serve("--addr", "unix:"+socket)
 		s.client.URL, s.operator.URL = "http://localhost", "http://localhost"

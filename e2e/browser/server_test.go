@@ -6,14 +6,11 @@ package browser
 import (
 	"bufio"
 	"encoding/json"
-	"fmt"
 	"io"
-	"io/fs"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
@@ -24,39 +21,15 @@ import (
 	"orderd/internal/apitest"
 )
 
-var buildDir string
+var build func() (string, error)
 
 func TestMain(m *testing.M) {
-	for _, variable := range os.Environ() {
-		// A developer's own ORDERD_DB must not reach the tests.
-		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "ORDERD_") && !strings.HasPrefix(name, "ORDERD_TEST_") {
-			os.Unsetenv(name)
-		}
-	}
-	var err error
-	if buildDir, err = os.MkdirTemp("", "orderd-browser-"); err != nil {
-		panic(err)
-	}
-	defer os.RemoveAll(buildDir)
+	var remove func()
+	build, remove = apitest.Binary("../..")
+	defer remove()
 	defer func() { closeChromium() }()
 	m.Run()
 }
-
-var build = sync.OnceValues(func() (string, error) {
-	// go test caches results by the files that a test looks at.
-	err := filepath.WalkDir("../..", func(path string, entry fs.DirEntry, err error) error {
-		if err == nil && (entry.Name() == ".git" || entry.Name() == "node_modules") && entry.IsDir() {
-			return fs.SkipDir
-		}
-		_, _ = os.Stat(path)
-		return nil
-	})
-	binary := filepath.Join(buildDir, "orderd")
-	if out, buildErr := exec.Command("go", "build", "-o", binary, "../..").CombinedOutput(); buildErr != nil {
-		err = fmt.Errorf("%w: %s", buildErr, out)
-	}
-	return binary, err
-})
 
 func must(t *testing.T, err error) {
 	t.Helper()

@@ -1,0 +1,46 @@
+package apitest
+
+import (
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+)
+
+// Binary is for TestMain. build builds the orderd in the folder root at its first
+// call, and remove deletes that.
+func Binary(root string) (build func() (path string, err error), remove func()) {
+	for _, variable := range os.Environ() {
+		// A developer's own ORDERD_DB must not reach the tests.
+		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "ORDERD_") && !strings.HasPrefix(name, "ORDERD_TEST_") {
+			os.Unsetenv(name)
+		}
+	}
+	dir, err := os.MkdirTemp("", "orderd-e2e-")
+	return sync.OnceValues(func() (string, error) {
+		if err != nil {
+			return "", err
+		}
+		touch(root)
+		path := filepath.Join(dir, "orderd")
+		if out, err := exec.Command("go", "build", "-o", path, root).CombinedOutput(); err != nil {
+			return "", fmt.Errorf("%w: %s", err, out)
+		}
+		return path, nil
+	}), func() { os.RemoveAll(dir) }
+}
+
+// touch looks at every source, since go test caches results by the files that a
+// test looks at.
+func touch(root string) {
+	_ = filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.IsDir() && (entry.Name() == ".git" || entry.Name() == "node_modules") {
+			return fs.SkipDir
+		}
+		_, _ = os.Stat(path)
+		return nil
+	})
+}
