@@ -182,9 +182,24 @@ func (b tab) point(selector string) (x, y float64) {
 	return x, y
 }
 
+// press clicks with the mouse. The page is live, and may move between aim and
+// click; a click that misses is swallowed, and made again.
 func (b tab) press(selector string) {
 	b.t.Helper()
-	b.do(chromedp.MouseClickXY(b.point(selector)))
+	b.until("a click lands on "+selector, func() bool {
+		x, y := b.point(selector)
+		eval[bool](b, `{
+			window.missed = true;
+			window.guard = e => {
+				if (window.missed = !e.target.closest(%s)) { e.preventDefault(); e.stopPropagation() }
+				removeEventListener("click", guard, true);
+			};
+			addEventListener("click", guard, true);
+			true;
+		}`, selector)
+		b.do(chromedp.MouseClickXY(x, y))
+		return eval[bool](b, `removeEventListener("click", window.guard, true), !window.missed`)
+	})
 }
 
 // write replaces a field's text, as pasting does.

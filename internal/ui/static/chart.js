@@ -40,7 +40,7 @@ export async function readChart() {
   samples = samples.filter((sample) => at - sample.at < (SLOTS - 1) * SAMPLE_MS);
 
   const peak = Math.max(0, ...samples.flatMap(({ rates }) => rates));
-  const scale = peak ? `The tallest bar is ${count(Number(peak.toPrecision(2)))} a second. ` : "";
+  const scale = peak ? `The tallest bar is ${count(Number(peak.toPrecision(2)))} a second.` : "None in this time.";
   fill($("chart"), ...OUTCOMES.map((outcome, i) => {
     const bars = samples.filter(({ rates }) => rates[i] > 0).map((sample) => {
       const bar = h("span");
@@ -49,5 +49,5 @@ export async function readChart() {
       return bar;
     });
     return h("div", `series is-${outcome}`, badge(outcome, outcome === "mismatch" ? "mismatched" : outcome), h("b", "number", count(totals[i])), h("span", "bars", ...bars));
-  }), h("p", "soft small", `${scale}Totals are since this server started.`));
+  }), h("p", "soft small", scale, h("br"), "Totals are since this server started.")); // always two lines, so the switches below stay put
 }
