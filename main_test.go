@@ -37,6 +37,9 @@ func TestEveryCommandHasHelp(t *testing.T) {
 			t.Errorf("%s: got %+v", command, got)
 		}
 	}
+	if got := orderd(t, "destination", "add", "--help"); !strings.Contains(got.stdout, "these have none: --") {
+		t.Errorf("the help promises variables that are not read: %+v", got)
+	}
 	if got := orderd(t, "--version"); got.status != 0 || !strings.Contains(got.stdout, fmt.Sprint("database format ", db.Format)) {
 		t.Errorf("got %+v", got)
 	}

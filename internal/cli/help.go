@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 )
 
 // addHelp makes --help, -h and the help command work anywhere on the line.
@@ -45,6 +46,15 @@ func printHelp(cmd *cobra.Command, _ []string) {
 		const noise = "[=true|false]"
 		fmt.Fprintf(w, "\n%s:\n%s\nA flag has a variable: --some-flag is ORDERD_SOME_FLAG. The flag wins.\n",
 			title, strings.ReplaceAll(flags.FlagUsagesWrapped(100), noise, strings.Repeat(" ", len(noise))))
+		var barred []string
+		flags.VisitAll(func(f *pflag.Flag) {
+			if _, ok := f.Annotations[noVariable]; ok {
+				barred = append(barred, "--"+f.Name)
+			}
+		})
+		if len(barred) > 0 {
+			fmt.Fprintf(w, "But these have none: %s.\n", strings.Join(barred, ", "))
+		}
 	}
 }
 
