@@ -14,10 +14,11 @@ import (
 // rule keeps them apart: a group can only succeed. A write that is refused, loses
 // a race, fails or has to wait is taken out, and the rest are rolled back and
 // sent again without it. It then runs alone, and only that result counts.
+//
+// A server sends one group at a time. Two at once are each smaller, and slower.
 const (
-	groupWorkers = 2   // one sends while the other waits for its sync
-	maxPerGroup  = 256 // bounds how long the first waits for the last
-	maxSendings  = 3   // after which every write of the group runs alone
+	maxPerGroup = 256 // bounds how long the first waits for the last
+	maxSendings = 3   // after which every write of the group runs alone
 
 	// A group waits this long for a lock, which is time for a rival's commit. So
 	// neither a stuck key nor two groups that hold each other's keys stall it.

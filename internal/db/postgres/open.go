@@ -39,9 +39,7 @@ func Open(ctx context.Context, url string, create bool) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	for range groupWorkers {
-		d.writes.Add(d.writeGroup)
-	}
+	d.writes.Add(d.writeGroup)
 	for range lookUpWorkers {
 		d.lookUps.Add(d.lookUp)
 	}
@@ -68,13 +66,13 @@ func connect(ctx context.Context, url string, create bool) (*DB, error) {
 	}
 
 	// A third of the connections read. Writes that wait for a lock by themselves
-	// leave some for the groups.
+	// leave one for the groups.
 	reading := target.MaxConns / 3
 	if target.MaxConns == 2 {
 		reading = 1
 	}
 	writing := target.MaxConns - reading
-	d.alone = make(chan struct{}, max(1, writing-groupWorkers))
+	d.alone = make(chan struct{}, max(1, writing-1))
 	if d.writers, err = target.newPool(writing, d.requireStandby); err != nil {
 		return nil, err
 	}

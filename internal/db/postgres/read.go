@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"iter"
+	"runtime"
 	"time"
 
 	"github.com/jackc/pgx/v5"
@@ -37,6 +38,7 @@ func (d *DB) QueryRow(query string, args ...any) db.Row {
 }
 
 func (d *DB) lookUp(first *db.Job[lookUp]) {
+	runtime.Gosched() // let the requests that are ready catch up
 	batch := d.lookUps.Fill([]*db.Job[lookUp]{first}, maxPerTrip)
 	statements := make([]*statement, len(batch))
 	for i, j := range batch {
