@@ -100,3 +100,18 @@ func TestABackupAndACopyLeaveTheFormatAsItIs(t *testing.T) {
 		}
 	}
 }
+
+func TestAKilobyteOfMetadataGetsNoPageOfItsOwn(t *testing.T) {
+	const orders = 300
+	d := mustOpen(t, format1(t), options())
+	must(t, d.Write(func(tx db.Tx) error {
+		return tx.Exec(`WITH n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < $1)
+			INSERT INTO orders SELECT printf('%036d', i), 1, 'new', '', 0, 0, 0, '', 'US0378331005', 'buy', '1.00', '', 'EUR', '', $2 FROM n`,
+			orders, strings.Repeat("x", 950))
+	}))
+	var each int
+	must(t, d.QueryRow(`SELECT sum(pgsize) / $1 FROM dbstat WHERE name = 'orders'`, orders).Scan(&each))
+	if t.Logf("%d bytes each", each); each > 2000 {
+		t.Fail()
+	}
+}
