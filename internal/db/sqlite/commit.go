@@ -81,7 +81,7 @@ func (d *DB) finish(batch []job, err error) {
 	}
 }
 
-// commit runs batch, and the jobs that arrive meanwhile, in one transaction. It
+// commit runs batch, and the jobs that are waiting, in one transaction. It
 // returns them all, how many it reached, and the error that fails those.
 func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
 	if err := d.begin(); err != nil {
@@ -89,7 +89,7 @@ func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
 		batch = d.writes.Fill(batch, math.MaxInt)
 		return batch, len(batch), err
 	}
-	for batch = d.writes.Fill(batch, maxPerCommit); ran < len(batch); batch = d.writes.Fill(batch, maxPerCommit) {
+	for batch = d.writes.Fill(batch, maxPerCommit); ran < len(batch); batch = d.addLatecomers(batch) {
 		next := batch[ran:]
 		if once := slices.IndexFunc(next, func(j job) bool { return !j.Work.repeatable }); once >= 0 {
 			next = next[:max(once, 1)]
@@ -98,16 +98,24 @@ func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
 		if ran += n; err != nil {
 			return batch, ran, err
 		}
-		if d.oneCore && d.writes.Waiting() == 0 {
-			// Let the requests that are ready catch up. They would otherwise
-			// never overlap, and each would pay for its own sync.
-			runtime.Gosched()
-		}
 	}
 	if err := d.files.check(); err != nil {
 		return batch, ran, err
 	}
 	return batch, ran, d.writer.exec("COMMIT")
+}
+
+// addLatecomers lets jobs join an open commit, but only on one core, where
+// requests would otherwise never overlap and each would pay for its own sync.
+// On more it would gather every caller, and leave the cores idle during the sync.
+func (d *DB) addLatecomers(batch []job) []job {
+	if !d.oneCore {
+		return batch
+	}
+	if d.writes.Waiting() == 0 {
+		runtime.Gosched() // let the requests that are ready catch up
+	}
+	return d.writes.Fill(batch, maxPerCommit)
 }
 
 // runTogether runs jobs in one savepoint, up to the first that fails. Those are
