@@ -132,7 +132,12 @@ func TestADiskThatFillsAndIsFreed(t *testing.T) {
 		t.Errorf("the failed backup left something: %v", left)
 	}
 	s.kill()
-	s = d.serve() // it even starts
+	// SQLite makes its -shm file anew at a start, so that much must be free.
+	filled, err := os.Stat(filler)
+	must(t, err)
+	must(t, os.Truncate(filler, filled.Size()-64<<10))
+	output(t, exec.Command("sync", "-f", dir))
+	s = d.serve()
 	d.send(s.client, "first").WantReplayOf(first)
 	d.send(s.client, "after the restart")
 
