@@ -2,6 +2,8 @@ package web
 
 import (
 	"crypto/tls"
+	"errors"
+	"io"
 	"net"
 	"net/http"
 	"sync"
@@ -54,9 +56,19 @@ func (c *connection) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
 	if err != nil && !c.headerRead.Load() {
 		_ = c.Close()
+	} else if errors.Is(err, io.EOF) {
+		err = endedError{}
 	}
 	return n, err
 }
+
+// endedError is an end of input during a request. It passes for temporary, or TLS
+// would remember it, and Read would never hear of the next header breaking off.
+type endedError struct{}
+
+func (endedError) Error() string   { return "the caller has stopped sending" }
+func (endedError) Timeout() bool   { return false }
+func (endedError) Temporary() bool { return true }
 
 // CloseWrite lets net/http end a refusal cleanly while the request is still
 // arriving. Without it the caller would see a reset.

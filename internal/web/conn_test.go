@@ -113,6 +113,21 @@ func TestAHeaderThatBreaksOffAtAnyByteIsNotRefused(t *testing.T) {
 	})
 }
 
+func TestAHeaderIsNotRefusedIfItBrokeOffDuringTheRequestBefore(t *testing.T) {
+	onEachLink(t, DefaultTimeouts(), func(t *testing.T, dial func() (link, error)) {
+		conn, err := dial()
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer conn.Close()
+		_, _ = io.WriteString(conn, "GET /until-the-end HTTP/1.1\r\nHost: x\r\n\r\nPOST / HT")
+		_ = conn.tcp.CloseWrite()
+		if got := statuses(t, conn); got != "200" {
+			t.Errorf("got %q, want 200 and the end", got)
+		}
+	})
+}
+
 func TestAWholeHeaderIsAnsweredAlthoughItsSenderHasFinished(t *testing.T) {
 	onEachLink(t, DefaultTimeouts(), func(t *testing.T, dial func() (link, error)) {
 		for send, want := range map[string]string{

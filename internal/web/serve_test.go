@@ -66,6 +66,9 @@ func startServer(t *testing.T, a Address, timeouts Timeouts) string {
 		if p, ok := errors.AsType[*problem.Problem](err); ok {
 			c.Fail(p, nil)
 		}
+		if r.URL.Path == "/until-the-end" {
+			<-r.Context().Done()
+		}
 		for r.URL.Path == "/endless" && err == nil {
 			_, err = w.Write(make([]byte, 1<<16))
 		}
