@@ -19,6 +19,7 @@ import (
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/delivery"
+	"orderd/internal/machine"
 	"orderd/internal/observe"
 	"orderd/internal/record"
 	"orderd/internal/retention"
@@ -35,29 +36,26 @@ func main() {
 }
 
 func run(ctx context.Context, args []string, getenv func(string) string, stdout, stderr io.Writer) int {
-	return cli.Main(ctx, args, &cli.Program{
-		Serve: serve, Open: open, SQLite: sqlite.Options{Now: time.Now},
-		Getenv: getenv, Stdout: stdout, Stderr: stderr,
-	})
+	return cli.Main(ctx, args, &cli.Program{Serve: serve, Open: open, Machine: machine.Real(), Getenv: getenv, Stdout: stdout, Stderr: stderr})
 }
 
 // serve runs the server until ctx ends. It stops in the reverse of the order in
 // which it starts: the requests, then the jobs, then the database.
 func serve(ctx context.Context, s cli.Settings) (err error) {
 	log := s.Log.Logger
-	d, err := open(ctx, s.DB, s.Seed)
+	d, err := open(ctx, s.Machine, s.DB, s.Seed)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, d.Close()) }()
 
 	srv := newServer(d, s.TTL, time.Now, log)
-	deliveries := delivery.New(d, log)
+	deliveries := delivery.New(d, s.Machine, log)
 	srv.Observer.Collect(s.Log.Measure)
 	srv.Observer.Collect(deliveries.Measure)
 
 	// The port opens after the database, so an open port means a ready server.
-	l, err := s.Address.Listen()
+	l, err := s.Address.Listen(s.Machine)
 	if err != nil {
 		return err
 	}
@@ -94,9 +92,9 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 
 // open opens a SQLite file or a postgres:// URL. Only with a seed may the
 // database be a new one; the seed runs if it is a new SQLite file.
-func open(ctx context.Context, name string, seed func(db.Tx) error) (db.DB, error) {
+func open(ctx context.Context, m machine.Machine, name string, seed func(db.Tx) error) (db.DB, error) {
 	if postgres.IsURL(name) {
 		return postgres.Open(ctx, name, seed != nil)
 	}
-	return sqlite.Open(name, sqlite.Options{Schema: schema, Seed: seed, Now: time.Now})
+	return sqlite.Open(name, sqlite.Options{Schema: schema, Seed: seed, Now: m.Now})
 }

@@ -11,17 +11,17 @@ import (
 	"regexp"
 
 	"orderd/internal/db"
-	"orderd/internal/db/sqlite"
+	"orderd/internal/machine"
 	"orderd/internal/observe"
 )
 
 // Program is what the commands are given: the parts that main wires together,
 // and the surroundings of the process.
 type Program struct {
-	Serve  func(context.Context, Settings) error
-	Open   func(ctx context.Context, name string, seed func(db.Tx) error) (db.DB, error)
-	SQLite sqlite.Options // for the commands that work on the file itself
+	Serve func(context.Context, Settings) error
+	Open  func(ctx context.Context, m machine.Machine, name string, seed func(db.Tx) error) (db.DB, error)
 
+	Machine        machine.Machine
 	Getenv         func(string) string
 	Stdout, Stderr io.Writer
 }

@@ -39,7 +39,7 @@ func (p *Program) withDB(ctx context.Context, name string, seed func(db.Tx) erro
 	if err := checkDB(name); err != nil {
 		return err
 	}
-	d, err := p.Open(ctx, name, seed)
+	d, err := p.Open(ctx, p.Machine, name, seed)
 	if err != nil {
 		return err
 	}

@@ -62,7 +62,7 @@ func (p *Program) demo(ctx context.Context, address web.Address) (err error) {
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 
-	s := Settings{DB: filepath.Join(dir, defaultDB), Address: address, Timeouts: web.DefaultTimeouts(), TTL: demoWindow, Log: log}
+	s := Settings{Machine: p.Machine, DB: filepath.Join(dir, defaultDB), Address: address, Timeouts: web.DefaultTimeouts(), TTL: demoWindow, Log: log}
 	s.Timeouts.Stop = demoStop
 	var fragment string
 	s.Seed = func(tx db.Tx) error {

@@ -13,12 +13,15 @@ import (
 	"github.com/spf13/cobra"
 
 	"orderd/internal/db"
+	"orderd/internal/machine"
 	"orderd/internal/observe"
 	"orderd/internal/web"
 )
 
 // Settings are what a server runs with. They have been checked.
 type Settings struct {
+	Machine machine.Machine
+
 	DB   string            // a SQLite file or a postgres:// URL
 	Seed func(db.Tx) error // runs in the transaction that creates a SQLite file
 
@@ -86,7 +89,7 @@ func (p *Program) serveCommand() *cobra.Command {
 
 func (p *Program) settings(given serveFlags) (Settings, error) {
 	s := Settings{
-		DB: given.db, Timeouts: web.DefaultTimeouts(),
+		Machine: p.Machine, DB: given.db, Timeouts: web.DefaultTimeouts(),
 		TTL: time.Duration(given.ttl), Retain: time.Duration(given.retain), RetainOpen: time.Duration(given.retainOpen),
 	}
 	var logErr, addrErr, originErr error

@@ -14,14 +14,16 @@ import (
 	"github.com/spf13/pflag"
 
 	"orderd/internal/apitest"
+	"orderd/internal/machine"
 )
 
 // settingsFor returns what serve is given for a command line.
 func settingsFor(t *testing.T, env map[string]string, line string) (got Settings) {
 	var stderr strings.Builder
 	p := &Program{
-		Serve:  func(_ context.Context, s Settings) error { got = s; return nil },
-		Getenv: func(name string) string { return env[name] }, Stdout: io.Discard, Stderr: &stderr,
+		Machine: machine.Real(),
+		Serve:   func(_ context.Context, s Settings) error { got = s; return nil },
+		Getenv:  func(name string) string { return env[name] }, Stdout: io.Discard, Stderr: &stderr,
 	}
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel() // which leaves the collector alone

@@ -24,7 +24,7 @@ Place an order, then send it again:
 func (p *Program) welcomeFirstStart(s *Settings) error {
 	// A first start that cannot listen must not use up the welcome.
 	if _, err := os.Stat(s.DB); err != nil {
-		l, err := s.Address.Listen()
+		l, err := s.Address.Listen(s.Machine)
 		if err != nil {
 			return err
 		}

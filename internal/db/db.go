@@ -14,7 +14,7 @@ import (
 )
 
 // Format is the version of the schema that this orderd reads and writes.
-const Format = 2
+const Format = 3
 
 var (
 	// ErrUnavailable wraps a failure that can pass: overload, a lock held

@@ -15,6 +15,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
+	"orderd/internal/machine"
 	"orderd/internal/observe"
 )
 
@@ -31,18 +32,19 @@ type pace struct {
 
 // Service sends the events of one database.
 type Service struct {
-	db   db.DB
-	log  zerolog.Logger
-	pace pace
-	self string
+	db      db.DB
+	machine machine.Machine
+	log     zerolog.Logger
+	pace    pace
+	self    string
 
 	mu      sync.Mutex
 	keepers map[string]*keeper // by the destination's name
 }
 
 // New makes a service that sends nothing until it is run.
-func New(d db.DB, log zerolog.Logger) *Service {
-	return &Service{db: d, log: log, self: newIdentity(), keepers: map[string]*keeper{}, pace: pace{
+func New(d db.DB, m machine.Machine, log zerolog.Logger) *Service {
+	return &Service{db: d, machine: m, log: log, self: newIdentity(), keepers: map[string]*keeper{}, pace: pace{
 		feed: 50 * time.Millisecond, watch: 250 * time.Millisecond, save: time.Second,
 		trust: 2 * time.Second, challenge: 4 * time.Second,
 	}}

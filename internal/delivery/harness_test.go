@@ -22,6 +22,7 @@ import (
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/events"
+	"orderd/internal/machine"
 	"orderd/internal/pgtest"
 	"orderd/internal/tokens"
 )
@@ -155,7 +156,7 @@ func many(prefix string, n int) (names []string) {
 
 // service is a quick server that no other takes for its own former self.
 func (b *box) service(name string) *Service {
-	s := New(b.db, zerolog.New(b))
+	s := New(b.db, machine.Real(), zerolog.New(b))
 	s.self = name
 	s.pace.feed, s.pace.watch, s.pace.save = 5*time.Millisecond, 10*time.Millisecond, 10*time.Millisecond
 	return s

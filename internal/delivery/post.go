@@ -13,6 +13,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"orderd/internal/machine"
 )
 
 const (
@@ -56,7 +58,7 @@ type poster struct {
 	timeout   time.Duration
 }
 
-func newPoster(t target) (*poster, error) {
+func newPoster(m machine.Machine, t target) (*poster, error) {
 	u, urlErr := parseURL(t.url)
 	keys, keyErr := newSigner(t.secret, t.oldSecret)
 	if err := errors.Join(urlErr, keyErr); err != nil {
@@ -69,7 +71,7 @@ func newPoster(t target) (*poster, error) {
 	for _, values := range p.headers {
 		p.redactor.add(strings.Join(values, " "))
 	}
-	if proxy, _ := http.ProxyFromEnvironment(&http.Request{URL: u}); proxy != nil {
+	if proxy, _ := m.Proxy(&http.Request{URL: u}); proxy != nil {
 		p.redactor.addURL(proxy)
 	}
 	if password, _ := u.User.Password(); u.User != nil && p.headers.Get("Authorization") == "" {
@@ -80,8 +82,8 @@ func newPoster(t target) (*poster, error) {
 	}
 	p.headers.Set("Content-Type", "application/json")
 	p.transport = &http.Transport{
-		Proxy:                  http.ProxyFromEnvironment,
-		DialContext:            (&net.Dialer{Timeout: attemptTimeout}).DialContext,
+		Proxy:                  m.Proxy,
+		DialContext:            m.Dial,
 		TLSHandshakeTimeout:    attemptTimeout,
 		MaxIdleConnsPerHost:    maxInFlight,
 		IdleConnTimeout:        90 * time.Second,

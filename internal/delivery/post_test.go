@@ -12,6 +12,8 @@ import (
 	"time"
 
 	webhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
+
+	"orderd/internal/machine"
 )
 
 func must(t *testing.T, err error) {
@@ -31,7 +33,7 @@ func postTo(t *testing.T, to target) outcome {
 	if to.secret == "" {
 		to.secret = newSecret()
 	}
-	p, err := newPoster(to)
+	p, err := newPoster(machine.Real(), to)
 	must(t, err)
 	defer p.transport.CloseIdleConnections()
 	return p.post(t.Context(), "evt_1", []byte(`{"a":"é"}`))
@@ -79,7 +81,7 @@ func TestOnlyA2xxIsADelivery(t *testing.T) {
 }
 
 func TestAReceiverThatNeverAnswersTimesOut(t *testing.T) {
-	p, err := newPoster(target{url: listen(t, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })})
+	p, err := newPoster(machine.Real(), target{url: listen(t, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })})
 	must(t, err)
 	p.timeout = 20 * time.Millisecond
 	if got := p.post(t.Context(), "evt_1", nil); got.failure != "timeout: no answer within 20ms" {

@@ -47,7 +47,7 @@ type result struct {
 }
 
 func startSender(k *keeper, p plan) (*sender, error) {
-	poster, err := newPoster(p.target)
+	poster, err := newPoster(k.machine, p.target)
 	if err != nil {
 		return nil, err
 	}

@@ -9,6 +9,8 @@ import (
 	"os"
 	"strings"
 	"syscall"
+
+	"orderd/internal/machine"
 )
 
 // maxConnections bounds memory. Further callers wait in the system's backlog.
@@ -36,10 +38,10 @@ func ParseAddress(addr string) (Address, error) {
 }
 
 // Listen starts listening.
-func (a Address) Listen() (net.Listener, error) {
-	l, err := net.Listen(a.network, a.address)
+func (a Address) Listen(m machine.Machine) (net.Listener, error) {
+	l, err := m.Listen(a.network, a.address)
 	if err != nil && a.network == "unix" && abandoned(a.address) && os.Remove(a.address) == nil {
-		l, err = net.Listen(a.network, a.address)
+		l, err = m.Listen(a.network, a.address)
 	}
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):

@@ -15,10 +15,12 @@ var (
 	format1 string
 	//go:embed format2.sql
 	format2 string
+	//go:embed format3.sql
+	format3 string
 )
 
 // migrations takes an empty database through every format, in step with SQLite's.
-func migrations() []string { return []string{format1, format2} }
+func migrations() []string { return []string{format1, format2, format3} }
 
 // migrate applies the missing migrations. Servers that start together take turns.
 func migrate(ctx context.Context, tx pgx.Tx, create bool) error {

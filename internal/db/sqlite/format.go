@@ -21,11 +21,15 @@ const (
 	maxCheckedKeys  = 50_000
 )
 
-//go:embed format2.sql
-var format2 string
+var (
+	//go:embed format2.sql
+	format2 string
+	//go:embed format3.sql
+	format3 string
+)
 
 // migrations takes a database of format 1 through every later one.
-func migrations() []string { return []string{format2} }
+func migrations() []string { return []string{format2, format3} }
 
 var errDamaged = errors.New("the integrity check failed")
 
