@@ -70,7 +70,7 @@ func TestWhatCannotBeUsedIsRefusedUntouched(t *testing.T) {
 		make func(path string)
 		want string
 	}{
-		"newer":            {foreign(false, fmt.Sprintf("application_id(%d)", applicationID), "user_version(3)"), "format 3, newer"},
+		"newer":            {foreign(false, fmt.Sprintf("application_id(%d)", applicationID), fmt.Sprintf("user_version(%d)", db.Format+1)), "newer than this orderd"},
 		"foreign":          {foreign(false), "another program's"},
 		"foreign, WAL":     {foreign(false, "journal_mode(WAL)"), "another program's"},
 		"foreign, crashed": {foreign(true, "journal_mode(WAL)"), "another program's"},
