@@ -56,6 +56,7 @@ type site struct {
 	frozen   atomic.Int64 // the time in milliseconds, or 0 while the clock runs
 	stepped  atomic.Int64
 	booted   time.Time
+	bootID   string
 	handler  atomic.Value
 }
 
@@ -67,7 +68,7 @@ func onEachDatabase(t *testing.T, test func(s *site)) {
 }
 
 func newSite(t *testing.T, database string) *site {
-	s := &site{T: t, database: database, ttl: testTTL, booted: time.Now()}
+	s := &site{T: t, database: database, ttl: testTTL, booted: time.Now().Truncate(time.Millisecond), bootID: "first"}
 	s.open()
 	t.Cleanup(func() { s.must(s.db.Close()) })
 	listener := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -91,7 +92,7 @@ func (s *site) now() time.Time {
 // wall is SQLite's system clock, which a test can step without any time passing.
 func (s *site) wall() time.Time { return s.now().Add(time.Duration(s.stepped.Load())) }
 
-func (s *site) uptime() time.Duration { return s.now().Round(0).Sub(s.booted) }
+func (s *site) boot() (string, time.Duration) { return s.bootID, s.now().Round(0).Sub(s.booted) }
 
 func (s *site) open() {
 	var err error
@@ -99,7 +100,7 @@ func (s *site) open() {
 	if s.onPostgres() {
 		s.db.DB, err = postgres.Open(context.Background(), s.database, true)
 	} else {
-		s.db.DB, err = sqlite.Open(s.database, sqlite.Options{Schema: schema, Seed: func(db.Tx) error { return nil }, Now: s.wall, Uptime: s.uptime})
+		s.db.DB, err = sqlite.Open(s.database, sqlite.Options{Schema: schema, Seed: func(db.Tx) error { return nil }, Now: s.wall, Boot: s.boot})
 	}
 	s.must(err)
 	s.server.Store(newServer(s.db, s.ttl, s.now, zerolog.New(&s.log)))
@@ -116,7 +117,7 @@ func (s *site) restart() {
 func (s *site) stop() {
 	ended, cancel := context.WithCancel(s.Context())
 	cancel()
-	s.db.DB.(*sqlite.DB).KeepTime(ended, func(time.Duration) {})
+	s.db.DB.(*sqlite.DB).Watch(ended, s.ttl, zerolog.Nop())
 	s.must(s.db.Close())
 }
 

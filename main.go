@@ -80,11 +80,7 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 		jobs.Go(func() { policy.Run(ctx, d, log) })
 	}
 	if file, ok := d.(*sqlite.DB); ok {
-		jobs.Go(func() {
-			file.KeepTime(ctx, func(step time.Duration) {
-				log.Warn().Stringer("step", step).Msg("the system clock has stepped; windows and retention keep to real time")
-			})
-		})
+		jobs.Go(func() { file.Watch(ctx, s.TTL, log) })
 	}
 
 	return web.Serve(requests, l, web.AllowOrigins(s.Origins, srv.handler()), s.Timeouts, observe.Warnings(log))
@@ -96,5 +92,5 @@ func open(ctx context.Context, m machine.Machine, name string, seed func(db.Tx) 
 	if postgres.IsURL(name) {
 		return postgres.Open(ctx, name, seed != nil)
 	}
-	return sqlite.Open(name, sqlite.Options{Schema: schema, Seed: seed, Now: m.Now})
+	return sqlite.Open(name, sqlite.Options{Schema: schema, Seed: seed, Now: m.Now, Boot: m.Boot, Room: m.Room})
 }

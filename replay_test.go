@@ -426,14 +426,16 @@ func TestRule7_AWindowLastsRealTimeWhateverTheSystemClockDoes(t *testing.T) {
 			s.restart()
 			s.advance(-time.Millisecond)
 		},
-		"a start in the past":           func(s *site) { s.must(s.db.Close()); s.step(-step); s.open() },
-		"a start in the past, then set": func(s *site) { s.must(s.db.Close()); s.step(-step); s.open(); s.step(step) },
+		"forward during a stop":        func(s *site) { s.stop(); s.step(step); s.open() },
+		"a boot in the past":           func(s *site) { s.stop(); s.bootID = "second"; s.step(-step); s.open() },
+		"a boot in the past, then set": func(s *site) { s.stop(); s.bootID = "second"; s.step(-step); s.open(); s.step(step) },
 		"likewise, but set between two runs": func(s *site) {
 			s.stop()
+			s.bootID = "second"
 			s.step(-step)
 			s.open()
 			s.stop()
-			s.step(step)
+			s.step(2 * step)
 			s.open()
 		},
 	} {
@@ -458,16 +460,17 @@ func TestRule7_AWindowLastsRealTimeWhateverTheSystemClockDoes(t *testing.T) {
 	}
 }
 
-func TestRule7_TimeWhileStoppedCountsByTheSystemClock(t *testing.T) {
-	for _, step := range []time.Duration{0, 48 * time.Hour, -48 * time.Hour} {
+func TestRule7_ARebootCountsByTheSystemClockUnlessThatWasBehind(t *testing.T) {
+	for step, replayed := range map[time.Duration]bool{0: false, 48 * time.Hour: false, -48 * time.Hour: true} {
 		s := newSite(t, filepath.Join(t.TempDir(), "orderd.db"))
 		s.advance(0)
 		s.alice.Post("/orders", "k", anOrder).WantFirst(201)
 		s.step(step)
 		s.stop()
+		s.bootID = "second"
 		s.step(testTTL)
 		s.open()
-		s.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		s.equal(s.alice.Post("/orders", "k", anOrder).Want(201).Replayed(), replayed)
 	}
 }
 

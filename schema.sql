@@ -140,13 +140,16 @@ CREATE TABLE closures (
 ) STRICT, WITHOUT ROWID;
 
 -- Setting the system clock must neither end a key's window nor stretch it. So
--- windows run on a steady clock, which SQL reads as now_ms(). This row carries it
--- across a restart: one instant, as both clocks read it.
+-- windows run on a steady clock, which SQL reads as now_ms(). It is the machine's
+-- uptime, and this one row carries it from one boot to the next.
 CREATE TABLE clock (
     id     INTEGER PRIMARY KEY,
-    wall   INTEGER NOT NULL,
-    steady INTEGER NOT NULL,
-    behind INTEGER NOT NULL -- how far the system clock was behind the data at a start, until it is set
+    wall   INTEGER NOT NULL, -- an instant, by the system clock
+    steady INTEGER NOT NULL, -- and by the steady one
+    boot   TEXT    NOT NULL, -- the id of the boot in which that was
+    booted INTEGER NOT NULL, -- the steady time at its uptime 0
+    latest INTEGER NOT NULL, -- the most that the system clock has shown; below it, it is behind the data
+    ttl    INTEGER NOT NULL  -- the last server's window, which is the most that a reboot counts
 ) STRICT;
 
 -- Scratch space: after a failed commit, the health check writes here to learn

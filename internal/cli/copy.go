@@ -26,7 +26,7 @@ func (p *Program) copyCommand() *cobra.Command {
 		if !postgres.IsURL(args[0]) {
 			return usage(errors.New("DEST must be a postgres:// URL; to copy to a file, use orderd backup"))
 		}
-		return sqlite.ReadAlone(file, sqlite.Options{Now: p.Machine.Now}, func(source db.Reader, now db.Moment) error {
+		return sqlite.ReadAlone(file, sqlite.Options{Now: p.Machine.Now, Boot: p.Machine.Boot}, func(source db.Reader, now db.Moment) error {
 			rows, err := postgres.Copy(cmd.Context(), source, now, args[0], p.showProgress)
 			if err == nil {
 				fmt.Fprintf(p.Stdout, "Copied %d rows. Serve from PostgreSQL now, and not from %s again.\n", rows, file)

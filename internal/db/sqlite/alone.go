@@ -26,8 +26,8 @@ func ReadAlone(path string, opt Options, use func(db.Reader, db.Moment) error) e
 	} else if err != nil {
 		return explain(path, err)
 	}
-	if _, err = clock.resume(c); err == nil {
-		err = use(c, clock.now())
+	if err = clock.follow(c); err == nil {
+		err = use(c, clock.read().Moment)
 	}
 	return errors.Join(err, c.close()) // which rolls back any upgrade
 }

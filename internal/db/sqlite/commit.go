@@ -18,7 +18,6 @@ const (
 	maxPerCommit = 256             // bounds how long the first in a commit waits for the last
 	lockWait     = 2 * time.Second // for another process to let go of the file
 	stallWait    = 5 * time.Second // for a commit, before those behind it are sent away
-	stallCheck   = 250 * time.Millisecond
 )
 
 type write struct {
@@ -84,7 +83,8 @@ func (d *DB) finish(batch []job, err error) {
 // commit runs batch, and the jobs that are waiting, in one transaction. It
 // returns them all, how many it reached, and the error that fails those.
 func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
-	if err := d.begin(); err != nil {
+	defer d.refuseIfStalled()()
+	if err := d.enter(); err != nil {
 		// All have been waiting for the same lock; none need wait for it again.
 		batch = d.writes.Fill(batch, math.MaxInt)
 		return batch, len(batch), err
@@ -99,10 +99,27 @@ func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
 			return batch, ran, err
 		}
 	}
-	if err := d.files.check(); err != nil {
-		return batch, ran, err
+	return batch, ran, d.leave()
+}
+
+// enter and leave are what every commit does before and after its jobs.
+func (d *DB) enter() error {
+	if err := d.begin(); err != nil {
+		return err
 	}
-	return batch, ran, d.writer.exec("COMMIT")
+	d.changed = false
+	return d.clock.follow(d.writer)
+}
+
+func (d *DB) leave() error {
+	maxAge := db.Time(math.MaxInt64)
+	if d.changed {
+		maxAge = noteEvery
+	}
+	if err := cmp.Or(d.clock.save(d.writer, maxAge), d.files.check()); err != nil {
+		return err
+	}
+	return d.writer.exec("COMMIT")
 }
 
 // addLatecomers lets jobs join an open commit, but only on one core, where
@@ -174,23 +191,23 @@ func (d *DB) begin() error {
 	return whileBusy(func() error { return d.writer.exec("BEGIN IMMEDIATE") })
 }
 
-// watch refuses the waiting writes for as long as a commit is stuck on the disk.
-func (d *DB) watch() {
-	var seen uint64
-	for since := time.Now(); ; {
-		select {
-		case <-d.closed:
-			return
-		case <-time.After(stallCheck):
-		}
-		if now := d.attempts.Load(); now != seen || now%2 == 0 {
-			seen, since = now, time.Now()
-		} else if time.Since(since) >= stallWait {
+// refuseIfStalled sends the waiting writes away for as long as a commit is stuck on
+// the disk.
+func (d *DB) refuseIfStalled() (committed func()) {
+	done := make(chan struct{})
+	timer := time.AfterFunc(stallWait, func() {
+		for {
 			for _, j := range d.writes.Fill(nil, math.MaxInt) {
 				j.Finish(fmt.Errorf("%w: a commit has taken more than %s", db.ErrUnavailable, stallWait))
 			}
+			select {
+			case <-done:
+				return
+			case <-time.After(time.Second):
+			}
 		}
-	}
+	})
+	return func() { timer.Stop(); close(done) }
 }
 
 // whileBusy repeats try while another process holds the lock. SQLite's own

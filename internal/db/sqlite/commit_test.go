@@ -19,7 +19,7 @@ import (
 )
 
 const testSchema = `CREATE TABLE t (v TEXT PRIMARY KEY); CREATE TABLE health_probe (id INTEGER PRIMARY KEY, padding TEXT);
-	CREATE TABLE clock (id INTEGER PRIMARY KEY, wall, steady, behind); CREATE TABLE events (id INTEGER PRIMARY KEY, created_at, clock_offset)`
+	CREATE TABLE clock (id INTEGER PRIMARY KEY, wall, steady, boot, booted, latest, ttl); CREATE TABLE events (id INTEGER PRIMARY KEY, created_at, clock_offset)`
 
 func options() Options {
 	return Options{Schema: testSchema, Now: time.Now, Seed: func(db.Tx) error { return nil }}

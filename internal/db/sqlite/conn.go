@@ -46,7 +46,7 @@ type driverStmt interface {
 func connect(path, mode string, clock *clock, pragmas ...string) (*conn, error) {
 	d := &sqlite.Driver{}
 	err := d.RegisterScalarFunction("now_ms", 0, func(*sqlite.FunctionContext, []driver.Value) (driver.Value, error) {
-		return int64(clock.now().Steady), nil
+		return int64(clock.read().Steady), nil
 	})
 	if err != nil {
 		return nil, err

@@ -116,7 +116,7 @@ func (d *DB) create(opt Options) error {
 	format, err := readFormat(d.writer) // another process may have got there first
 	if err == nil && format == 0 {
 		if err = d.writer.exec(opt.Schema); err == nil {
-			err = d.newTx().run(opt.Seed)
+			err = errors.Join(d.newTx().run(opt.Seed), d.clock.save(d.writer, 0))
 		}
 	}
 	if err != nil {

@@ -25,9 +25,23 @@ type Options struct {
 	// Seed, if set, allows a new database, and runs in the transaction that
 	// creates it.
 	Seed func(db.Tx) error
-	// Now is the system clock. Uptime is the monotonic one, if not that of Now.
-	Now    func() time.Time
+	// These are a machine.Machine's. Without Boot each start counts as a reboot,
+	// and without Room the disk is taken to be large.
+	Now  func() time.Time
+	Boot func() (id string, uptime time.Duration)
+	Room func(dir string) (free, size int64, err error)
+	// Uptime stands in for Boot.
 	Uptime func() time.Duration
+}
+
+func (opt Options) boot() (string, time.Duration) {
+	switch {
+	case opt.Boot != nil:
+		return opt.Boot()
+	case opt.Uptime != nil:
+		return "", opt.Uptime()
+	}
+	return "", time.Duration(opt.Now().UnixNano())
 }
 
 // Open opens the database at path and brings it to the newest format. A newer
@@ -36,7 +50,6 @@ func Open(path string, opt Options) (*DB, error) {
 	d := &DB{
 		clock:       newClock(opt),
 		checkpoints: make(chan struct{}),
-		closed:      make(chan struct{}),
 		listers:     make(chan *conn, listConns),
 		places:      db.NewPlaces(db.WritePlaces),
 		allowed:     map[question]bool{},
@@ -47,7 +60,6 @@ func Open(path string, opt Options) (*DB, error) {
 	}
 	d.closing = sync.OnceValue(d.close)
 	d.writes.Add(d.write)
-	d.helpers.Go(d.watch)
 	d.helpers.Go(func() { d.checkpointEarly(d.conns[lookUpConns+listConns]) })
 	for _, c := range d.conns[:lookUpConns] {
 		d.lookUps.Add(func(first *db.Job[lookUp]) { d.lookUp(c, first) })
@@ -89,11 +101,12 @@ func (d *DB) open(path string, opt Options) (err error) {
 		}
 		d.conns = slices.Insert(d.conns, 0, c)
 	}
-	last, err := d.clock.resume(d.conns[0])
-	if err != nil {
+	if err := d.clock.follow(d.writer); err != nil {
 		return err
 	}
-	d.ids.Next(last.Steady + 1) // so that new ids are higher, even after a small step back
+	if format > 0 {
+		d.ids.Next(d.clock.own.Steady + 1) // so that new ids are higher, even after a small step back
+	}
 	d.files, err = noteFiles(d.path)
 	return err
 }

@@ -20,7 +20,6 @@ type DB struct {
 	conns   []*conn // all of them, the writer last
 	closing func() error
 	helpers sync.WaitGroup
-	closed  chan struct{}
 
 	lookUps db.Queue[lookUp]
 	crowded atomic.Bool // the last look-up had company
@@ -30,6 +29,7 @@ type DB struct {
 	writes   db.Queue[*write]
 	places   *db.Places
 	allowed  map[question]bool // what Forbid has found nothing for, in this commit
+	changed  bool              // this commit has changed a row
 	oneCore  bool
 	attempts atomic.Uint64 // odd while a commit is under way
 	written  atomic.Uint64
@@ -59,7 +59,6 @@ func (d *DB) Close() error { return d.closing() }
 func (d *DB) close() error {
 	d.writes.Close()
 	d.lookUps.Close()
-	close(d.closed)
 	close(d.checkpoints)
 	d.helpers.Wait()
 	for range listConns {

@@ -19,7 +19,7 @@ type tx struct {
 	err error
 }
 
-func (d *DB) newTx() *tx { return &tx{db: d, now: d.clock.now()} }
+func (d *DB) newTx() *tx { return &tx{db: d, now: d.clock.read().Moment} }
 
 func (t *tx) run(fn func(db.Tx) error) error {
 	err := db.Safely(fn, t)
@@ -86,6 +86,7 @@ func (t *tx) Forbid(refusal error, _, query, arg string) error {
 func (t *tx) Change(query string, args ...any) (changed int64, _ error) {
 	if t.err == nil {
 		changed, t.err = t.db.writer.change(context.Background(), query, args...)
+		t.db.changed = t.db.changed || changed > 0
 	}
 	return changed, t.err
 }
