@@ -43,7 +43,7 @@ func checkerFor(t *testing.T, args ...string) *checker {
 		t.Fatal(err)
 	}
 	c := newChecker(target)
-	c.countPause = time.Millisecond // a toy's count never lags
+	c.lag = 10 * time.Millisecond // a toy's count never lags
 	return c
 }
 
@@ -91,28 +91,31 @@ func text(report Report) string {
 
 func TestEachFaultIsNamedAndNoOther(t *testing.T) {
 	for fault, want := range map[string][]Finding{
-		"none":                            nil,
-		"global keys":                     {leak},
-		"raw-byte hash":                   {rawBytes, nullDistinct},
-		"raw bytes in the key":            {rawBytesDuplicate, payloadInKey},
-		"payload ignored":                 {payloadIgnored},
-		"endpoint ignored":                {endpointIgnored},
-		"endpoint ignored, replays vary":  {notOriginal, endpointIgnored},
-		"check-then-insert":               {checkThenInsert},
-		"key stored before validation":    {storedEarly},
-		"no keys":                         {keyIgnored, perEndpoint, quotesCount},
-		"keys per endpoint":               {perEndpoint},
-		"null counts":                     {nullDistinct},
-		"409":                             {otherStatus},
-		"float hash":                      {floatHash},
-		"float hash, exact integers":      {floatHash},
-		"float hash, small amounts":       {floatRounding},
-		"float hash, small exact amounts": {floatHash},
-		"small amounts":                   nil,
-		"500 in a race":                   {raceErrors},
-		"dropped in a race":               {raceErrors},
-		"409 in a race":                   {inFlight},
-		"retries refused":                 {retryRefused},
+		"none":                           nil,
+		"global keys":                    {leak},
+		"raw-byte hash":                  {rawBytes, nullDistinct},
+		"raw bytes in the key":           {rawBytesDuplicate, payloadInKey},
+		"payload ignored":                {payloadIgnored},
+		"endpoint ignored":               {endpointIgnored},
+		"endpoint ignored, replays vary": {notOriginal, endpointIgnored},
+		"check-then-insert":              {checkThenInsert},
+		"key stored before validation":   {storedEarly},
+		"no keys":                        {keyIgnored, perEndpoint, quotesCount},
+		"keys per endpoint":              {perEndpoint},
+		"null counts":                    {nullDistinct},
+		"409":                            {otherStatus},
+		"float hash":                     {floatRounding},
+		"float hash, exact amounts":      {floatHash},
+		"float hash, exact integers, exact amounts": {floatHash},
+		"float hash, small amounts":                 {floatRounding},
+		"float hash, small exact amounts":           {floatHash},
+		"small amounts":                             nil,
+		"500 in a race":                             {raceErrors},
+		"dropped in a race":                         {raceErrors},
+		"409 in a race":                             {inFlight},
+		"retries denied":                            {retryDenied},
+		"422 in a race":                             {retryDenied},
+		"retries refused":                           {retryRefused},
 	} {
 		t.Run(fault, func(t *testing.T) {
 			t.Parallel()
@@ -203,8 +206,8 @@ func TestAHangUpSendsNothingToAnUntrustedServer(t *testing.T) {
 	server.Config.ErrorLog = log.New(io.Discard, "", 0)
 	server.StartTLS()
 	defer server.Close()
-	p := &play{checker: newChecker(Target{URL: server.URL, Body: "{}", KeyHeader: keyHeader}), ctx: t.Context()}
-	if e := p.hangUp(0, func(net.Conn) {}); e.HungUp || !strings.Contains(e.Error, "certificate") {
+	p := &play{checker: newChecker(Target{URLs: []string{server.URL}, Method: "POST", Body: "{}", KeyHeader: keyHeader}), ctx: t.Context()}
+	if e := p.hangUp(false, func(net.Conn) {}); e.HungUp || !strings.Contains(e.Error, "certificate") {
 		t.Errorf("an unknown certificate must be refused; got %+v", e)
 	}
 }

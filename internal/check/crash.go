@@ -15,16 +15,18 @@ const (
 	requestsPerKill = 16 // at most
 )
 
-// crashes kills the server under load, starts it again, and retries everything.
+// crashes kills a server under load, starts it again, and retries everything.
+// The servers take turns.
 func (p *play) crashes() Finding {
-	if p.server == nil {
+	if len(p.servers) == 0 {
 		return skipped("--run and --count")
 	}
 	cutShort := false
 	f := p.interruptions(p.kills, func(moment float64) (Finding, bool) {
-		sent := p.killUnderLoad(moment)
+		victim := p.servers[len(p.paces)/2%len(p.servers)] // twice each, for both of aim's kinds of moment
+		sent := p.killUnderLoad(victim, moment)
 		cutShort = cutShort || slices.ContainsFunc(sent, Exchange.failed)
-		return p.afterCrash(sent)
+		return p.afterCrash(victim, sent)
 	})
 	if f == pass && !cutShort {
 		return unclear("No kill came while a request was under way.")
@@ -33,7 +35,7 @@ func (p *play) crashes() Finding {
 }
 
 // killUnderLoad kills the server at a moment between one answer and the next.
-func (p *play) killUnderLoad(moment float64) (sent []Exchange) {
+func (p *play) killUnderLoad(victim *server, moment float64) (sent []Exchange) {
 	answers := make(chan Exchange, requestsPerKill)
 	var unsent atomic.Int32
 	unsent.Store(requestsPerKill)
@@ -56,7 +58,7 @@ func (p *play) killUnderLoad(moment float64) (sent []Exchange) {
 	p.paces = append(p.paces, time.Since(start)/(answersToKill-1))
 	p.waitExactly(time.Duration(moment * float64(median(p.paces))))
 	unsent.Store(0)
-	p.err = p.server.kill(p.ctx, deathTimeout)
+	p.err = victim.kill(p.ctx, deathTimeout)
 	load.Wait()
 	close(answers)
 	for e := range answers {
@@ -68,17 +70,24 @@ func (p *play) killUnderLoad(moment float64) (sent []Exchange) {
 
 // afterCrash restarts and retries. It also says whether the crash fell between
 // some request's commit and its answer.
-func (p *play) afterCrash(sent []Exchange) (_ Finding, committed bool) {
+func (p *play) afterCrash(victim *server, sent []Exchange) (_ Finding, committed bool) {
 	if p.err != nil {
 		return unexpected, false
 	}
-	if err := p.server.start(p.ctx); err != nil {
+	if err := victim.start(p.ctx); err != nil {
 		p.err = fmt.Errorf("after a kill, %w", err)
 		return unexpected, false
 	}
-	answered, _ := p.accountedFor(sent)
-	survived := p.countNow() - p.objects
-	retries, f := p.retry(sent, p.report.found(retryRefused))
+	for _, address := range victim.urls {
+		d := sent[0].draft
+		d.instance = slices.Index(p.URLs, address)
+		p.sendWhenUp(d)
+	}
+	answered, _ := accountedFor(sent)
+	before := p.objects
+	p.countNow()
+	survived := p.objects - before
+	retries, f := p.retry(sent, p.refusesRetries())
 	madeAgain := 0
 	for i, retry := range retries {
 		if sent[i].created() && retry.created() && retry.ID != sent[i].ID {
@@ -86,7 +95,7 @@ func (p *play) afterCrash(sent []Exchange) (_ Finding, committed bool) {
 		}
 	}
 	switch {
-	case madeAgain > 0 && survived < answered:
+	case madeAgain > 0 && survived < answered && !p.lags:
 		f = objectLost
 	case madeAgain > 1 && madeAgain == answered:
 		f = keysForgotten

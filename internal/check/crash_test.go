@@ -51,7 +51,7 @@ func runChild(t *testing.T, fault, header string, kills int, more ...string) Rep
 	}, more)...)
 	c.kills = kills
 	if strings.Contains(fault, "key reserved") && !strings.Contains(fault, "lease") {
-		c.patience = 100 * time.Millisecond // no wait would free the key
+		c.Patience = 100 * time.Millisecond // no wait would free the key
 	}
 	c.count = func(context.Context) (int, error) { // a shell for each would be most of the test's time
 		journal, err := os.ReadFile(file)
@@ -61,7 +61,7 @@ func runChild(t *testing.T, fault, header string, kills int, more ...string) Rep
 	if err != nil {
 		t.Fatal(err)
 	}
-	if (&server{url: "http://" + addr}).listens(t.Context()) {
+	if (&server{urls: []string{"http://" + addr}}).listening(t.Context()) > 0 {
 		t.Error("the server was left running")
 	}
 	requests := 0
@@ -80,7 +80,7 @@ func address(t *testing.T) string {
 		t.Fatal(err)
 	}
 	// A parallel test's child holds the listener that found it, between fork and exec.
-	for (&server{url: "http://" + addr}).listens(t.Context()) {
+	for (&server{urls: []string{"http://" + addr}}).listening(t.Context()) > 0 {
 		time.Sleep(pollPause)
 	}
 	return addr
@@ -133,7 +133,7 @@ func TestRightServersOfEachStylePass(t *testing.T) {
 			t.Parallel()
 			report := runChild(t, c.fault, c.header, 4, c.flags...)
 			wantFindings(t, report, c.want...)
-			if report.count(Pass) != c.passes || len(report.Unseen) > 0 {
+			if report.count(Pass) != c.passes || len(report.Unseen) != 1 {
 				t.Errorf("want %d passes, got\n%s", c.passes, text(report))
 			}
 		})
@@ -182,7 +182,7 @@ func TestAKillThatTheServerSurvivesProvesNothing(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer l.Close()
-	s := &server{url: "http://" + l.Addr().String()}
+	s := &server{urls: []string{"http://" + l.Addr().String()}}
 	if s.process, err = startProcess(shell("sleep 60")()); err != nil {
 		t.Fatal(err)
 	}

@@ -22,7 +22,7 @@ func (p *play) dropAnswers(refusesRetries bool) Finding {
 	for len(times) < droppedAnswers && (len(times) == 0 || p.goesOn(worst)) {
 		worst = worse(worst, p.round(keyAfterCommit, func() Finding {
 			var took time.Duration
-			e := p.hangUp(0, func(conn net.Conn) {
+			e := p.hangUp(false, func(conn net.Conn) {
 				start := time.Now()
 				_, _ = conn.Read(make([]byte, 1))
 				took = time.Since(start)
@@ -43,15 +43,15 @@ func (p *play) hangUps() Finding {
 	if p.count == nil {
 		n = blindHangUps
 	}
+	midBody := true
 	return p.interruptions(n, func(moment float64) (Finding, bool) {
-		unsent := 0
-		if len(p.log) == 0 {
-			unsent = len(p.Body) / 2
-		}
-		e := p.hangUp(unsent, func(net.Conn) { p.waitExactly(time.Duration(moment * float64(p.latency))) })
+		before := p.objects
+		e := p.hangUp(midBody, func(net.Conn) { p.waitExactly(time.Duration(moment * float64(p.latency))) })
+		midBody = false
 		p.sleep(p.latency) // for the server to finish, or this would be a race
-		committed := p.countNow() > p.objects
-		return p.retryHangUp(e, p.report.found(retryRefused)), committed
+		p.countNow()
+		committed := p.objects > before
+		return p.retryHangUp(e, p.refusesRetries()), committed
 	})
 }
 
@@ -66,9 +66,9 @@ func (p *play) retryHangUp(e Exchange, refusesRetries bool) Finding {
 	return f
 }
 
-// hangUp sends a fresh request but for its last unsent bytes, waits, and resets
+// hangUp sends a fresh request, or one with half its body, waits, and resets
 // the connection, so that the server's next read or write on it fails.
-func (p *play) hangUp(unsent int, wait func(net.Conn)) Exchange {
+func (p *play) hangUp(midBody bool, wait func(net.Conn)) Exchange {
 	e, req := p.request(p.fresh())
 	err := func() error {
 		var wire bytes.Buffer
@@ -88,7 +88,10 @@ func (p *play) hangUp(unsent int, wait func(net.Conn)) Exchange {
 		if req.URL.Scheme == "https" {
 			conn = tls.Client(tcp, &tls.Config{ServerName: req.URL.Hostname()})
 		}
-		if _, err := conn.Write(wire.Bytes()[:wire.Len()-unsent]); err != nil {
+		if midBody {
+			wire.Truncate(wire.Len() - len(e.Body)/2)
+		}
+		if _, err := conn.Write(wire.Bytes()); err != nil {
 			return err
 		}
 		wait(conn)

@@ -3,18 +3,12 @@ package check
 import (
 	"fmt"
 	"math"
-	"net/http"
 	"runtime"
 	"slices"
 	"time"
 )
 
-// What hang-ups and crashes share: choosing the moment, and retrying afterwards.
-
-const (
-	repeatsPerRound = 8  // of retries that get no result, at doubling pauses
-	enoughRepeats   = 16 // after these, a situation starts no further round
-)
+// What hang-ups and crashes share: choosing the moment, round after round.
 
 // aim chooses moments, as fractions of the time that a request takes. Every
 // second one is spread evenly. The others close in on the commit, because the
@@ -48,25 +42,25 @@ func (a *aim) learn(committed bool) {
 // interruptions plays up to n rounds, each of which interrupts requests at some
 // moment and says whether that came after a commit.
 func (p *play) interruptions(n int, try func(moment float64) (_ Finding, committed bool)) Finding {
-	if p.report.found(keyIgnored) || p.report.found(hiddenDuplicate) {
+	if slices.ContainsFunc([]Finding{keyIgnored, keysPerInstance, hiddenDuplicate}, p.report.found) {
 		return leftOut("Duplicates are made even without this; mend that first.")
+	}
+	if p.latency == 0 { // "lost response" did not measure it
+		p.latency = time.Since(p.send(p.fresh()).sent)
+		p.audit(pass) // or its object would be taken for the first round's
 	}
 	worst, judged := pass, false
 	aim := aim{commit: 0.5, step: 0.25}
 	for i := 0; i < n && p.goesOn(worst); i++ {
 		p.progress(fmt.Sprintf(", %d of %d", i+1, n))
-		from, before := len(p.log), p.made
 		var committed bool
 		f := p.round(keyAfterCommit, func() (f Finding) {
 			f, committed = try(aim.moment())
 			return f
 		})
-		// Each key now claims an object. Ids cannot show that one is missing: a
-		// refusal has none, and a crash may free an id for another object.
-		if missing := countKeys(p.log[from:]) - (p.made - before); missing > 0 && p.count != nil && f.harmless() && p.tally(missing) < missing {
-			if f = objectLost; p.report.found(retryRefused) {
-				f = keyBlocked
-			}
+		// A refusal has no id, so only the count shows whether it stands for an object.
+		if due := countKeys(p.entries()); p.refusesRetries() && p.count != nil && f.harmless() && p.tally(due) < due {
+			f = keyBlocked
 		}
 		if f != outlasted {
 			worst, judged = worse(worst, f), true
@@ -87,6 +81,9 @@ func countKeys(log []Exchange) int {
 	return len(keys)
 }
 
+// After this many retries that had to be repeated, a situation starts no further round.
+const enoughRepeats = 48
+
 func (p *play) goesOn(f Finding) bool {
 	return f.harmless() && p.repeats < enoughRepeats && p.err == nil && p.ctx.Err() == nil
 }
@@ -103,32 +100,4 @@ func (p *play) waitExactly(d time.Duration) {
 	for time.Now().Before(end) && p.ctx.Err() == nil {
 		runtime.Gosched()
 	}
-}
-
-// retry sends each request again until it gets a result, as a client would. If
-// the server refuses every retry, then a refusal is its result.
-func (p *play) retry(requests []Exchange, refusesRetries bool) (answers []Exchange, _ Finding) {
-	settled := func(e Exchange) bool { return e.created() || refusesRetries && e.refused() }
-	f, repeats, pause := pass, 0, p.patience>>repeatsPerRound
-	for _, e := range requests {
-		e = p.send(e)
-		for start := time.Now(); !settled(e) && repeats < repeatsPerRound && time.Since(start) < p.patience; repeats++ {
-			if e.refused() {
-				f = blockedAWhile
-			}
-			p.sleep(pause)
-			pause *= 2
-			p.repeats++
-			e = p.send(e)
-		}
-		switch {
-		case settled(e):
-			answers = append(answers, e)
-		case e.Status != http.StatusTooManyRequests && p.worksAfresh(e):
-			return answers, keyBlocked
-		default:
-			return answers, unexpected
-		}
-	}
-	return answers, f
 }

@@ -1,6 +1,7 @@
 package check
 
 import (
+	"net/http"
 	"strings"
 )
 
@@ -40,33 +41,35 @@ func (p *play) closeNumbers() Finding {
 // It is skipped if the server refuses number, or cannot even tell it from far.
 func (p *play) neighbours(at place, number, near, far string) Finding {
 	first := p.send(p.freshWith(at.replace(p.Body, number)))
-	if !first.created() {
+	switch {
+	case !first.created() && (number == at.in(p.Body) || first.Status == http.StatusTooManyRequests):
+		return unexpected // the number is not why
+	case !first.created():
 		return Finding{Verdict: Skipped}
 	}
 	again := func(number string) Finding {
-		e := first
-		e.Body = at.replace(p.Body, number)
-		return outcomes{floatHash, payloadInKey, pass}.of(first, p.send(e))
+		d := p.again(first)
+		d.template = at.replace(p.Body, number)
+		return outcomes{floatHash, payloadInKey, pass}.of(first, p.resend(first, d))
 	}
-	f := again(near)
-	if f == floatHash && again(far) == floatHash {
+	switch f := again(near); {
+	case f != floatHash:
+		return f
+	case again(far) == floatHash:
 		return Finding{Verdict: Skipped}
 	}
-	return f
+	// To overlook so small a change does harm only if the server would have kept it.
+	if e := p.send(p.freshWith(at.replace(p.Body, near))); !e.created() || !strings.Contains(e.Response, strings.TrimSuffix(near, ".0")) {
+		return floatRounding
+	}
+	return floatHash
 }
 
-// lastDecimal is for a server that refuses huge numbers. To overlook so small a
-// change does harm only if the server would have kept it.
+// lastDecimal is for a server that refuses huge numbers.
 func (p *play) lastDecimal(at place, number string) Finding {
 	near := number + twentiethDecimal
 	if !strings.Contains(number, ".") {
 		near = number + "." + twentiethDecimal
 	}
-	f := p.neighbours(at, number, near, "1"+strings.TrimPrefix(number, "-"))
-	if f == floatHash {
-		if e := p.send(p.freshWith(at.replace(p.Body, near))); !e.created() || !strings.Contains(e.Response, near) {
-			return floatRounding
-		}
-	}
-	return f
+	return p.neighbours(at, number, near, "1"+strings.TrimPrefix(number, "-"))
 }

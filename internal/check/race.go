@@ -2,23 +2,23 @@ package check
 
 import (
 	"context"
-	"net/http"
 	"slices"
 	"sync"
 	"time"
 )
 
 const (
-	racers        = 16
-	races         = 3               // a race can come out right by luck
-	lineUpTimeout = 2 * time.Second // for all racers to connect
+	racers           = 16
+	races            = 3               // a race can come out right by luck
+	racesOfInstances = 10              // more often still, when each instance lets only one through
+	lineUpTimeout    = 2 * time.Second // for all racers to connect
 )
 
 func (p *play) raceOfOne() Finding { return p.races(p.Body) }
 
 func (p *play) raceOfTwo() Finding {
 	f := p.races(p.OtherBody)
-	if f == checkThenInsert && p.report.found(payloadInKey) && !p.report.found(checkThenInsert) {
+	if f.Verdict == Unsafe && p.report.found(payloadInKey) && !p.report.found(f) {
 		return payloadInKey // two payloads make two objects even without a race
 	}
 	return f
@@ -26,29 +26,41 @@ func (p *play) raceOfTwo() Finding {
 
 // races sends one key with the usual body and with rival, which may be the same.
 func (p *play) races(rival string) Finding {
-	worst := pass
-	for i := 0; i < races && worst.Verdict != Unsafe; i++ {
-		requests := slices.Repeat([]Exchange{p.fresh()}, racers)
-		for i := 1; i < racers; i += 2 {
-			requests[i].Body = rival
-		}
-		worst = worse(worst, judgeRace(p.race(requests)))
+	n, tooMany := races, hiddenDuplicate
+	if len(p.URLs) > 1 {
+		n = racesOfInstances
 	}
-	return worst
+	if p.noID() && !p.report.found(hiddenDuplicate) {
+		tooMany = checkThenInsert
+	}
+	return p.round(tooMany, func() Finding {
+		worst := pass
+		for i := 0; i < n && worst.Verdict != Unsafe; i++ {
+			requests := slices.Repeat([]draft{p.fresh()}, racers)
+			for i := range requests {
+				requests[i].instance = i / 2 % len(p.URLs)
+				if i%2 == 1 {
+					requests[i].template = rival
+				}
+			}
+			worst = worse(worst, judgeRace(p.race(requests)))
+		}
+		return worst
+	})
 }
 
 // race sends the requests together: each holds its body back until all are connected.
-func (p *play) race(requests []Exchange) []Exchange {
+func (p *play) race(requests []draft) []Exchange {
 	var connected, done sync.WaitGroup
 	connected.Add(len(requests))
 	start, release := context.WithTimeout(p.ctx, lineUpTimeout)
 	defer release()
 	answers := make([]Exchange, len(requests))
-	for i, e := range requests {
+	for i, d := range requests {
 		done.Go(func() {
 			ready := sync.OnceFunc(connected.Done)
 			defer ready()
-			answers[i] = p.exchange(e, func() { ready(); <-start.Done() })
+			answers[i] = p.exchange(d, func() { ready(); <-start.Done() })
 		})
 	}
 	connected.Wait()
@@ -66,6 +78,9 @@ func judgeRace(answers []Exchange) Finding {
 	some := func(match func(Exchange) bool) bool { return slices.ContainsFunc(answers, match) }
 	switch {
 	case some(func(e Exchange) bool { return e.created() && e.ID != winner.ID }):
+		if oneIDEach(answers) {
+			return lockInProcess
+		}
 		return checkThenInsert
 	case some(func(e Exchange) bool { return e.created() && e.Body != winner.Body }):
 		return payloadIgnored
@@ -73,10 +88,27 @@ func judgeRace(answers []Exchange) Finding {
 		return raceErrors
 	case !winner.created() || some(func(e Exchange) bool { return !e.created() && !e.refused() }):
 		return unexpected
+	case some(func(e Exchange) bool { return e.denied() && e.Body == winner.Body }):
+		return retryDenied
 	case some(func(e Exchange) bool { return e.refused() && e.Body == winner.Body }):
 		return inFlight
-	case some(func(e Exchange) bool { return e.refused() && e.Status != http.StatusUnprocessableEntity }):
+	case some(func(e Exchange) bool { return e.refused() && !e.mismatch() }):
 		return otherStatus
 	}
 	return pass
+}
+
+// oneIDEach says whether each instance, taken alone, kept to one object.
+func oneIDEach(answers []Exchange) bool {
+	ids := map[int]string{}
+	for _, e := range answers {
+		if !e.created() {
+			continue
+		}
+		if id, seen := ids[e.instance]; seen && id != e.ID {
+			return false
+		}
+		ids[e.instance] = e.ID
+	}
+	return true
 }

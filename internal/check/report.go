@@ -30,15 +30,17 @@ type Report struct {
 	Unseen  []string `json:"unseen,omitempty"` // what the run could not look for
 }
 
-// Err is nil if the endpoint was judged, nothing is unsafe and no race broke it.
+// Err is nil if every situation that was played was judged, and none is unsafe.
 func (r Report) Err() error {
 	switch {
 	case r.count(Unsafe) > 0:
 		return errors.New("this endpoint is not safe to retry")
 	case r.found(raceErrors):
 		return errors.New("this endpoint fails when requests race")
+	case r.count(Unclear) > 0:
+		return errors.New("cannot judge this endpoint while a situation is unclear; follow its advice, or leave it out with --skip")
 	case !r.Judged:
-		return errors.New("cannot judge this endpoint")
+		return errors.New("cannot judge this endpoint, since every situation was skipped")
 	}
 	return nil
 }
@@ -70,6 +72,8 @@ func summarize(log []Exchange) string {
 			answer = "hung up"
 		case e.Error != "":
 			answer = "no answer"
+		case e.Refusal:
+			answer += " refused"
 		}
 		counts[answer]++
 		if e.Key != log[0].Key && len(log) == 3 && log[1].Key == log[0].Key {
@@ -131,7 +135,7 @@ func (r Report) WriteText(w io.Writer, verbose bool) error {
 		case result.Fault != "" && advised[result.Finding]:
 			line("         %s, as above.", result.Fault)
 		case result.Advice != "":
-			line("         %s", strings.TrimPrefix(result.Fault+": "+result.Advice, ": "))
+			line("         %s", result.sentence())
 		}
 		advised[result.Finding] = true
 		for _, e := range result.Exchanges {
@@ -145,7 +149,7 @@ func (r Report) WriteText(w io.Writer, verbose bool) error {
 			if e.OtherClient {
 				who = ", as the other client"
 			}
-			line("         > POST %s, key %s%s: %s", e.URL, e.Key, who, e.Body)
+			line("         > %s %s, key %s%s: %s", e.Method, e.URL, e.Key, who, e.Body)
 			line("         < %s %s", cmp.Or(e.Error, strconv.Itoa(e.Status)), e.Response)
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/http"
 	"net/url"
 	"os"
 	"os/exec"
@@ -20,9 +21,12 @@ import (
 // selfWindow is short, since the check waits for a key to expire.
 const selfWindow = 2 * time.Second
 
-// RunOnOrderd plays every situation against the orderd at the path binary, which
-// it runs as a child on a throwaway database.
-func RunOnOrderd(ctx context.Context, binary string, progress Progress) (_ Report, err error) {
+// runOnOrderd runs this program's server as a child, on a throwaway database.
+func runOnOrderd(ctx context.Context, skip []string, progress Progress) (_ Report, err error) {
+	binary, err := os.Executable()
+	if err != nil {
+		return Report{}, err
+	}
 	dir, err := os.MkdirTemp("", "orderd-check-")
 	if err != nil {
 		return Report{}, err
@@ -56,14 +60,17 @@ func RunOnOrderd(ctx context.Context, binary string, progress Progress) (_ Repor
 
 	const order = `{"instrument":"US0378331005","side":"buy","amount":"%s","currency":"EUR","metadata":{"ref":1}}`
 	c := newChecker(Target{
-		URL: "http://" + addr + "/orders", Headers: clients[:1], OtherClient: clients[1:],
+		URLs: []string{"http://" + addr + "/orders"}, Method: http.MethodPost, Headers: clients[:1], OtherClient: clients[1:],
 		Body: fmt.Sprintf(order, "100.00"), OtherBody: fmt.Sprintf(order, "200.00"), InvalidBody: fmt.Sprintf(order, "-1"),
 		OtherURL: "http://" + addr + "/withdrawals", OtherURLBody: `{"amount":"100.00","currency":"EUR"}`,
-		KeyHeader: keyHeader, ID: idPath, OptionalField: "limit_price", Window: selfWindow,
+		KeyHeader: keyHeader, ID: idPath, OptionalField: "limit_price", Window: selfWindow, Patience: patience, Skip: skip,
 	})
 	c.count = func(ctx context.Context) (int, error) { return countOrders(ctx, file) }
-	c.server = &server{url: c.URL, command: func() *exec.Cmd { return orderd("serve", "--addr", addr, "--ttl", selfWindow.String()) }}
-	return c.run(ctx, progress)
+	serve := func() *exec.Cmd { return orderd("serve", "--addr", addr, "--ttl", selfWindow.String()) }
+	c.servers = []*server{{urls: c.URLs, command: serve}}
+	report, err := c.run(ctx, progress)
+	report.Unseen = nil // on SQLite there is no second instance
+	return report, err
 }
 
 // freeAddress is chosen here, since the server must come back on the same port.

@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"io"
 	"net/http"
+	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -17,32 +19,6 @@ const (
 	maxResponseBytes = 1 << 20
 )
 
-// Exchange is a request and its answer. The user's headers are left out, since
-// they hold secrets.
-type Exchange struct {
-	URL         string `json:"url"`
-	Key         string `json:"key"`
-	KeyHeader   string `json:"key_header,omitempty"` // if not the usual one
-	OtherClient bool   `json:"other_client,omitempty"`
-	Body        string `json:"body"`
-
-	Status   int    `json:"status,omitempty"`
-	Response string `json:"response,omitempty"`
-	ID       string `json:"id,omitempty"`
-	Error    string `json:"error,omitempty"`
-	HungUp   bool   `json:"hung_up,omitempty"`
-}
-
-func (e Exchange) created() bool { return e.Status/100 == 2 && e.ID != "" }
-
-// refused leaves out the statuses that say nothing of the request itself.
-func (e Exchange) refused() bool {
-	return e.Status/100 == 4 && e.Status != http.StatusRequestTimeout && e.Status != http.StatusTooManyRequests
-}
-
-// failed is true of a server error, and of no answer at all.
-func (e Exchange) failed() bool { return e.Status/100 == 5 || e.Error != "" }
-
 // newClient talks only to the host it is given: no proxy, no redirects. With a
 // connection for each request, Go never resends one on its own.
 func newClient() *http.Client {
@@ -53,30 +29,58 @@ func newClient() *http.Client {
 	}
 }
 
-// fresh is the usual request, with a new key.
-func (p *play) fresh() Exchange { return p.freshWith(p.Body) }
+// fresh is the usual request, with a new key. The instances take turns.
+func (p *play) fresh() draft { return p.freshWith(p.Body) }
 
-func (p *play) freshWith(body string) Exchange {
+func (p *play) freshWith(body string) draft {
 	key := uuid.NewString()
-	return Exchange{URL: p.URL, Key: key, Body: p.withKey(body, key)}
+	return draft{Key: key, template: p.withKey(body, key), instance: int(p.turn.Add(1)-1) % len(p.URLs)}
 }
 
-func (p *play) send(e Exchange) Exchange {
-	e = p.exchange(e, func() {})
+// again is the retry of e, which goes to the next instance.
+func (p *play) again(e Exchange) draft {
+	e.instance = (e.instance + 1) % len(p.URLs)
+	return e.draft
+}
+
+func (p *play) send(d draft) Exchange {
+	e := p.exchange(d, func() {})
 	p.log = append(p.log, e)
 	return e
 }
 
-// worksAfresh shows whether it was the key that got e refused.
-func (p *play) worksAfresh(e Exchange) bool {
-	e.Key = uuid.NewString()
-	return p.send(e).Status/100 == 2
+// sendWhenUp is send for a server that may still be starting.
+func (p *play) sendWhenUp(d draft) Exchange {
+	limit := p.Patience
+	if len(p.servers) > 0 {
+		limit = startTimeout
+	}
+	for start, pause := time.Now(), pollPause; ; pause = min(2*pause, time.Second) {
+		e := p.send(d)
+		if e.Status != http.StatusServiceUnavailable && e.Status != http.StatusBadGateway || time.Since(start) > limit {
+			return e
+		}
+		p.log = p.log[:len(p.log)-1]
+		p.progress(", the server is not ready")
+		p.sleep(pause)
+	}
 }
 
-// request returns e without its answer and with its key in place, and the same for HTTP.
-func (p *play) request(e Exchange) (Exchange, *http.Request) {
-	e = Exchange{URL: e.URL, Key: e.Key, KeyHeader: e.KeyHeader, OtherClient: e.OtherClient, Body: p.withKey(e.Body, e.Key)}
-	req, _ := http.NewRequestWithContext(p.ctx, http.MethodPost, e.URL, strings.NewReader(e.Body)) // Load has checked the URL
+// worksAfresh shows whether it was the key that got d refused.
+func (p *play) worksAfresh(d draft) bool {
+	d.Key, d.mark = uuid.NewString(), ""
+	return p.send(d).succeeded()
+}
+
+// request fills in a draft, for the log and for HTTP.
+func (p *play) request(d draft) (Exchange, *http.Request) {
+	address := p.URLs[d.instance]
+	if d.otherEndpoint {
+		address = p.OtherURL
+	}
+	fill := strings.NewReplacer(keyMark, cmp.Or(d.mark, d.bareKey())).Replace
+	e := Exchange{draft: d, Method: p.Method, URL: fill(address), Body: fill(p.withKey(d.template, d.Key)), sent: time.Now()}
+	req, _ := http.NewRequestWithContext(p.ctx, e.Method, e.URL, strings.NewReader(e.Body)) // Load has checked the URL
 	req.Header.Set("Content-Type", "application/json")
 	if p.Form {
 		req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
@@ -103,9 +107,9 @@ func (wait gate) Read([]byte) (int, error) {
 	return 0, io.EOF
 }
 
-// exchange sends e and reads its answer. It calls connected before it sends the body.
-func (p *play) exchange(e Exchange, connected func()) Exchange {
-	e, req := p.request(e)
+// exchange sends d and reads its answer. It calls connected before it sends the body.
+func (p *play) exchange(d draft, connected func()) Exchange {
+	e, req := p.request(d)
 	req.Body, req.GetBody = io.NopCloser(io.MultiReader(gate(connected), req.Body)), nil
 	res, err := p.client.Do(req)
 	if err != nil {
@@ -118,13 +122,29 @@ func (p *play) exchange(e Exchange, connected func()) Exchange {
 		e.Error = err.Error()
 		return e
 	}
-	e.Status, e.Response = res.StatusCode, string(response)
-	if name, ok := strings.CutPrefix(p.ID, "header:"); ok {
-		e.ID = res.Header.Get(name)
-	} else {
+	e.Status, e.Response, e.Location = res.StatusCode, string(response), withoutHost(res.Header.Get("Location"))
+	if p.ErrorField != "" && e.succeeded() {
+		// Many APIs always have the member, and leave it empty on success.
+		e.Refusal = !slices.Contains([]string{"", "[]", "{}", "false"}, strings.Join(strings.Fields(dig(response, p.ErrorField)), ""))
+	}
+	switch name, inHeader := strings.CutPrefix(p.ID, "header:"); {
+	case p.noID():
+		e.ID = e.bareKey() // one key, one object, until the count says otherwise
+	case inHeader:
+		e.ID = withoutHost(res.Header.Get(name))
+	default:
 		e.ID = dig(response, p.ID)
 	}
 	return e
+}
+
+// withoutHost makes an object's address the same whichever instance gives it.
+func withoutHost(address string) string {
+	if u, err := url.Parse(address); err == nil && u.Host != "" {
+		u.Scheme, u.Host = "", ""
+		return u.String()
+	}
+	return address
 }
 
 func setHeaders(req *http.Request, lines []string) {

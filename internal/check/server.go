@@ -19,14 +19,14 @@ const (
 
 // server is the program under test, when the check is the one to run it.
 type server struct {
-	url     string
+	urls    []string // that the command serves
 	command func() *exec.Cmd
 	process *process // nil while it is down
 }
 
 // start returns once the server takes connections.
 func (s *server) start(ctx context.Context) (err error) {
-	if s.listens(ctx) {
+	if s.listening(ctx) > 0 {
 		return errors.New("something already answers at --url, so killing the --run command would prove nothing; stop it, or use another port")
 	}
 	var output tail
@@ -35,7 +35,7 @@ func (s *server) start(ctx context.Context) (err error) {
 	if s.process, err = startProcess(cmd); err != nil {
 		return fmt.Errorf("the server did not start: %w", err)
 	}
-	for timeout := time.After(startTimeout); !s.listens(ctx); {
+	for timeout := time.After(startTimeout); s.listening(ctx) < len(s.urls); {
 		select {
 		case <-time.After(pollPause):
 		case <-ctx.Done():
@@ -43,7 +43,11 @@ func (s *server) start(ctx context.Context) (err error) {
 		case <-s.process.exited:
 			return fmt.Errorf("the server ended (%s) before it answered at --url; it must stay in the foreground. It printed: %s", cmd.ProcessState, &output)
 		case <-timeout:
+			up := s.listening(ctx)
 			s.stop()
+			if up > 0 {
+				return errors.New("the --run command serves only some of the --url; give one --run for each")
+			}
 			return fmt.Errorf("the server did not answer at --url within %s. It printed: %s", startTimeout, &output)
 		}
 	}
@@ -53,7 +57,7 @@ func (s *server) start(ctx context.Context) (err error) {
 // kill is stop, with proof that it was the server that died.
 func (s *server) kill(ctx context.Context, timeout time.Duration) error {
 	s.stop()
-	for start := time.Now(); s.listens(ctx); time.Sleep(pollPause) {
+	for start := time.Now(); s.listening(ctx) > 0; time.Sleep(pollPause) {
 		if time.Since(start) > timeout {
 			return errors.New("--url still answers after the kill, so the server is outside the process group of --run, as a daemon or a container is; stop it yourself, and have --run start it directly")
 		}
@@ -68,14 +72,17 @@ func (s *server) stop() {
 	}
 }
 
-func (s *server) listens(ctx context.Context) bool {
+// listening says how many of the URLs take connections.
+func (s *server) listening(ctx context.Context) (n int) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
-	conn, err := dial(ctx, s.url)
-	if err == nil {
-		_ = conn.Close()
+	for _, address := range s.urls {
+		if conn, err := dial(ctx, address); err == nil {
+			_ = conn.Close()
+			n++
+		}
 	}
-	return err == nil
+	return n
 }
 
 // dial connects to the host of a URL.

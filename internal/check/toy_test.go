@@ -154,6 +154,8 @@ func (s *toy) loseRace(w http.ResponseWriter) {
 	switch s.fault {
 	case "dropped in a race":
 		panic(http.ErrAbortHandler)
+	case "422 in a race":
+		w.WriteHeader(http.StatusUnprocessableEntity)
 	case "500 in a race":
 		w.WriteHeader(http.StatusInternalServerError)
 	default:
@@ -173,7 +175,9 @@ func (s *toy) replay(w http.ResponseWriter, key string, old, now stored) {
 		w.WriteHeader(http.StatusConflict)
 	case mismatch && s.fault == "409":
 		w.WriteHeader(http.StatusConflict)
-	case mismatch || s.has("retries refused"):
+	case !mismatch && s.has("retries refused"):
+		w.WriteHeader(http.StatusConflict)
+	case mismatch || s.has("retries denied"):
 		w.WriteHeader(http.StatusUnprocessableEntity)
 	case s.fault == "replays and inserts":
 		s.commit(commit{Object: true})

@@ -20,26 +20,30 @@ func (p *Program) checkCommand() *cobra.Command {
 	var target check.Target
 	target.Flags(cmd.Flags())
 	asJSON := cmd.Flags().Bool("json", false, "write the report as JSON")
+	junit := cmd.Flags().String("junit", "", "also write the results to this `file`, as JUnit XML")
 	verbose := cmd.Flags().BoolP("verbose", "v", false, "show every request and response")
 
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		if err := target.Load(); err != nil {
+			return usage(err)
+		}
 		// A closed terminal, too, must leave nothing behind.
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
 		defer stop()
-		report, err := p.check(ctx, target)
-		if err != nil {
+		report, err := p.check(ctx, target, *junit)
+		if report.Results == nil {
 			return err
 		}
 		write := report.WriteText
 		if *asJSON {
 			write = report.WriteJSON
 		}
-		return errors.Join(write(p.Stdout, *verbose), report.Err())
+		return errors.Join(write(p.Stdout, *verbose), report.Err(), err)
 	}
 	return cmd
 }
 
-func (p *Program) check(ctx context.Context, target check.Target) (check.Report, error) {
+func (p *Program) check(ctx context.Context, target check.Target, junit string) (check.Report, error) {
 	terminal := io.Discard
 	if observe.IsTerminal(p.Stderr) {
 		terminal = p.Stderr
@@ -48,15 +52,14 @@ func (p *Program) check(ctx context.Context, target check.Target) (check.Report,
 	defer show("")
 	progress := func(situation string, done, total int) { show(fmt.Sprintf("[%2d/%d] %s", done+1, total, situation)) }
 
-	if target.Given() {
-		if err := target.Load(); err != nil {
-			return check.Report{}, usage(err)
-		}
+	if junit == "" {
 		return check.Run(ctx, target, progress)
 	}
-	self, err := os.Executable()
+	// Made first, so that a bad path costs no run and no older result is left.
+	file, err := os.Create(junit)
 	if err != nil {
-		return check.Report{}, err
+		return check.Report{}, fmt.Errorf("--junit: %w", err)
 	}
-	return check.RunOnOrderd(ctx, self, progress)
+	report, err := check.Run(ctx, target, progress)
+	return report, errors.Join(err, report.WriteJUnit(file, err), file.Close())
 }
