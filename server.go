@@ -114,6 +114,8 @@ func (s *server) serve(r route) http.HandlerFunc {
 		case errors.Is(err, db.ErrFlood):
 			c.Header().Set("Connection", "close") // others may be waiting for one
 			c.Fail(problem.New(problem.Unavailable, "Too many of your requests are waiting; send the same request again, with fewer at once"), err)
+		case errors.Is(err, db.ErrDiskFull):
+			c.Fail(problem.New(problem.Unavailable, "The server's disk is full, so nothing new is taken; send the same request again later"), err)
 		case errors.Is(err, db.ErrFilesGone):
 			c.Fail(problem.New(problem.Unavailable, "The database file or its WAL was moved or deleted, so nothing is written until orderd is restarted"), err)
 		case errors.Is(err, db.ErrUnavailable):

@@ -24,6 +24,10 @@ var (
 	// ErrFilesGone means that a kill would lose whatever was written now.
 	ErrFilesGone = fmt.Errorf("%w: one of its files was moved, replaced or deleted", ErrUnavailable)
 
+	// ErrDiskFull refuses a client's write while there is still room for others,
+	// and any write once there is none.
+	ErrDiskFull = fmt.Errorf("%w: the disk is full", ErrUnavailable)
+
 	// ErrNoRows is what Scan returns for an empty result of QueryRow.
 	ErrNoRows = errors.New("no rows")
 )
@@ -127,4 +131,5 @@ type Stats struct {
 	Writes  uint64 // that succeeded, since the database was opened
 	Commits uint64 // which several writes may share
 	Waiting int    // writes that wait for their turn
+	Room    *int64 // bytes of disk left for clients' writes, or nil if that is unknown
 }

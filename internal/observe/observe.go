@@ -161,6 +161,9 @@ func (o *Observer) Metrics(stats db.Stats, feedReaders int) string {
 	s.Counter("orderd_commits_total", "Commits, each of which several writes may share.", float64(stats.Commits))
 	s.Gauge("orderd_write_queue_depth", "Writes that wait for their turn.", float64(stats.Waiting))
 	s.Gauge("orderd_waiting_feed_readers", "Feed readers that wait for an event.", float64(feedReaders))
+	if stats.Room != nil {
+		s.Gauge("orderd_disk_room_bytes", "Room left for new writes. At 0 they are refused.", float64(*stats.Room))
+	}
 	for _, add := range o.collectors {
 		add(s)
 	}

@@ -22,7 +22,7 @@ const (
 
 type write struct {
 	fn         func(db.Tx) error
-	repeatable bool
+	repeatable bool  // it is a client's
 	err        error // its own, as opposed to its commit's
 }
 
@@ -66,12 +66,15 @@ func (d *DB) write(first job) {
 func (d *DB) finish(batch []job, err error) {
 	if err == nil {
 		d.commits.Add(1)
+		d.disk.fits -= len(batch)
 	} else {
+		d.disk.fits = 0
 		d.probe.Failed()
 		_ = d.writer.exec("ROLLBACK") // fails only if SQLite has rolled back already
 	}
-	if errors.Is(err, db.ErrFilesGone) {
-		// What was acknowledged may now be in a WAL that only we can reach.
+	if errors.Is(err, db.ErrFilesGone) || errors.Is(err, db.ErrDiskFull) {
+		// What was acknowledged may now be in a WAL that only we can reach. And a
+		// WAL that cannot grow may start afresh.
 		_ = d.writer.exec("PRAGMA wal_checkpoint(PASSIVE)") // the next commit tries again
 	}
 	for _, j := range batch {
@@ -89,7 +92,7 @@ func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
 		batch = d.writes.Fill(batch, math.MaxInt)
 		return batch, len(batch), err
 	}
-	for batch = d.writes.Fill(batch, maxPerCommit); ran < len(batch); batch = d.addLatecomers(batch) {
+	for batch = d.fill(batch); ran < len(batch); batch = d.addLatecomers(batch) {
 		next := batch[ran:]
 		if once := slices.IndexFunc(next, func(j job) bool { return !j.Work.repeatable }); once >= 0 {
 			next = next[:max(once, 1)]
@@ -108,7 +111,7 @@ func (d *DB) enter() error {
 		return err
 	}
 	d.changed = false
-	return d.clock.follow(d.writer)
+	return cmp.Or(d.clock.follow(d.writer), d.measureRoom())
 }
 
 func (d *DB) leave() error {
@@ -132,8 +135,10 @@ func (d *DB) addLatecomers(batch []job) []job {
 	if d.writes.Waiting() == 0 {
 		runtime.Gosched() // let the requests that are ready catch up
 	}
-	return d.writes.Fill(batch, maxPerCommit)
+	return d.fill(batch)
 }
+
+func (d *DB) fill(batch []job) []job { return d.writes.Fill(batch, min(maxPerCommit, d.disk.fits)) }
 
 // runTogether runs jobs in one savepoint, up to the first that fails. Those are
 // then undone and each gets a savepoint of its own, so that no job's failure
@@ -149,7 +154,11 @@ func (d *DB) runTogether(jobs []job, first bool) (ran int, _ error) {
 	var t *tx
 	ran = 1 + slices.IndexFunc(jobs, func(j job) bool {
 		t = d.newTx()
-		j.Work.err = t.run(j.Work.fn)
+		if j.Work.repeatable && d.disk.full() {
+			j.Work.err = db.ErrDiskFull
+		} else {
+			j.Work.err = t.run(j.Work.fn)
+		}
 		return j.Work.err != nil
 	})
 	switch {

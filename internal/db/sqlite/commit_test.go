@@ -283,12 +283,12 @@ func TestTheWALStaysBoundedUnderReadersThatOverlap(t *testing.T) {
 		})
 	}
 	const writeBytes = 1 << 20
-	for i := range 3 * walLimitBytes / writeBytes {
+	for i := range 3 * maxWALLimit / writeBytes {
 		value := strings.Repeat(string(rune('a'+i%26)), writeBytes)
 		must(t, d.Write(func(tx db.Tx) error { return tx.Exec(`REPLACE INTO health_probe VALUES (1, $1)`, value) }))
 		wal, err := os.Stat(d.path + "-wal")
 		must(t, err)
-		if wal.Size() > 5*walLimitBytes/2 {
+		if wal.Size() > 5*maxWALLimit/2 {
 			t.Fatalf("the WAL has %d bytes", wal.Size())
 		}
 	}

@@ -199,7 +199,9 @@ func code(err error) int {
 // classify marks the failures that can pass.
 func classify(err error) error {
 	switch code(err) {
-	case lib.SQLITE_BUSY, lib.SQLITE_LOCKED, lib.SQLITE_PROTOCOL, lib.SQLITE_FULL,
+	case lib.SQLITE_FULL:
+		return fmt.Errorf("%w: %w", db.ErrDiskFull, err)
+	case lib.SQLITE_BUSY, lib.SQLITE_LOCKED, lib.SQLITE_PROTOCOL,
 		lib.SQLITE_IOERR, lib.SQLITE_NOMEM, lib.SQLITE_READONLY, lib.SQLITE_CANTOPEN:
 		return fmt.Errorf("%w: %w", db.ErrUnavailable, err)
 	}

@@ -47,7 +47,11 @@ func (opt Options) boot() (string, time.Duration) {
 // Open opens the database at path and brings it to the newest format. A newer
 // or foreign database is refused, untouched.
 func Open(path string, opt Options) (*DB, error) {
+	if opt.Room == nil {
+		opt.Room = func(string) (_, _ int64, _ error) { return 0, 0, errors.ErrUnsupported }
+	}
 	d := &DB{
+		disk:        disk{measure: opt.Room},
 		clock:       newClock(opt),
 		checkpoints: make(chan struct{}),
 		listers:     make(chan *conn, listConns),
@@ -86,6 +90,7 @@ func (d *DB) open(path string, opt Options) (err error) {
 			return err
 		}
 	}
+	d.disk.fitWAL(d.path)
 	if err := d.connectWriter(); err != nil {
 		return err
 	}
@@ -101,7 +106,7 @@ func (d *DB) open(path string, opt Options) (err error) {
 		}
 		d.conns = slices.Insert(d.conns, 0, c)
 	}
-	if err := d.clock.follow(d.writer); err != nil {
+	if err := errors.Join(d.clock.follow(d.writer), d.measureRoom()); err != nil {
 		return err
 	}
 	if format > 0 {
@@ -126,8 +131,8 @@ func (d *DB) connectWriter() error {
 			"fullfsync(1)",       // on macOS, fsync stops at the drive's cache
 			"temp_store(MEMORY)", // savepoints journal here
 			"cache_size(-2048)",  // KiB; a larger cache measured no faster
-			fmt.Sprintf("wal_autocheckpoint(%d)", checkpointPages),
-			fmt.Sprintf("journal_size_limit(%d)", walLimitBytes),
+			fmt.Sprintf("wal_autocheckpoint(%d)", d.checkpointPages()),
+			fmt.Sprintf("journal_size_limit(%d)", d.disk.walLimit),
 		)
 		return err
 	})

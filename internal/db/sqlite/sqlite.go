@@ -16,6 +16,7 @@ type DB struct {
 	path    string // absolute, and through no link
 	files   *files
 	clock   *clock
+	disk    disk
 	ids     db.IDs
 	conns   []*conn // all of them, the writer last
 	closing func() error
@@ -38,18 +39,24 @@ type DB struct {
 
 	checkpoints  chan struct{}
 	walChecked   time.Time
-	walTolerated int64 // a size up to which boundWAL does not try again
+	walTolerated int64 // a size up to which boundWAL does not wait again
 }
 
 // Settled has nothing to wait for: with one writer, ids commit in order.
 func (*DB) Settled(_, newest int64) (int64, error) { return newest, nil }
 
 // Health implements db.DB.
-func (d *DB) Health() error { return d.probe.Check(d) }
+func (d *DB) Health() error {
+	err := d.probe.Check(d)
+	if err == nil && d.disk.full() {
+		return db.ErrDiskFull
+	}
+	return err
+}
 
 // Stats implements db.DB.
 func (d *DB) Stats() db.Stats {
-	return db.Stats{Writes: d.written.Load(), Commits: d.commits.Load(), Waiting: d.writes.Waiting()}
+	return db.Stats{Writes: d.written.Load(), Commits: d.commits.Load(), Waiting: d.writes.Waiting(), Room: d.disk.room.Load()}
 }
 
 // Close commits what is queued. The last connection to a file then checkpoints

@@ -1,20 +1,27 @@
 package sqlite
 
-import (
-	"os"
-	"time"
-)
+import "time"
 
 const (
-	// At checkpointPages the writer copies the WAL into the file, and writes wait.
-	// Another connection starts on it earlier, so that little is left by then.
-	checkpointPages      = 4000
-	earlyCheckpointPages = 3000
+	minWALLimit = 512 << 10
+	maxWALLimit = 32 << 20
+	frameBytes  = 4096 + 24 // a page in the WAL
 
-	walLimitBytes    = 32 << 20 // twice what SQLite's own checkpoints let it reach
 	walCheckInterval = 10 * time.Millisecond
 	readersWait      = 500 * time.Millisecond // for readers to leave a WAL that is over the limit
 )
+
+// checkpointPages is half the WAL's limit. There the writer copies the WAL into the
+// file, and writes wait. Another connection starts on it at three quarters of that,
+// so that little is left by then.
+func (d *DB) checkpointPages() int64 { return d.disk.walLimit / 2 / frameBytes }
+
+// checkpoint also counts the frames in the WAL, and those that are in the file too.
+func (d *DB) checkpoint(mode string) (done bool, frames, copied int64, err error) {
+	var busy int
+	err = d.writer.QueryRow(`PRAGMA wal_checkpoint(`+mode+`)`).Scan(&busy, &frames, &copied)
+	return err == nil && busy == 0, frames, copied, err
+}
 
 // boundWAL runs between commits. SQLite starts the WAL afresh only at a moment
 // when no reader is in it, and readers that overlap never leave it one. So when
@@ -24,31 +31,25 @@ func (d *DB) boundWAL() {
 		return
 	}
 	d.walChecked = time.Now()
-	var busy, frames, copied int
-	if d.writer.QueryRow(`PRAGMA wal_checkpoint(NOOP)`).Scan(&busy, &frames, &copied) == nil && frames-copied >= earlyCheckpointPages {
+	if _, frames, copied, _ := d.checkpoint("NOOP"); frames-copied >= d.checkpointPages()*3/4 {
 		select {
 		case d.checkpoints <- struct{}{}:
 		default:
 		}
 	}
-	wal, err := os.Stat(d.path + "-wal")
-	if err != nil || wal.Size() <= walLimitBytes {
+	size := sizeOf(d.path + "-wal")
+	if size <= d.disk.walLimit {
 		d.walTolerated = 0
 		return
 	}
-	if wal.Size() <= d.walTolerated {
-		return
-	}
-	for start := time.Now(); time.Since(start) < readersWait; time.Sleep(time.Millisecond) {
-		if err := d.writer.QueryRow(`PRAGMA wal_checkpoint(RESTART)`).Scan(&busy, &frames, &copied); err != nil {
-			break
-		}
-		if busy == 0 {
+	for start := time.Now(); ; time.Sleep(time.Millisecond) {
+		if done, _, _, err := d.checkpoint("TRUNCATE"); done || size <= d.walTolerated {
+			return
+		} else if err != nil || time.Since(start) >= readersWait {
+			d.walTolerated = 2 * size // a long read, such as a backup, must not make every commit wait
 			return
 		}
 	}
-	// A long read, such as a backup, must not make every commit wait.
-	d.walTolerated = 2 * wal.Size()
 }
 
 // checkpointEarly runs until the database is closed.

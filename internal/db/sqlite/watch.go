@@ -18,12 +18,19 @@ func (d *DB) Watch(ctx context.Context, ttl time.Duration, log zerolog.Logger) {
 	d.clock.own.window = db.Time(ttl.Milliseconds())
 	offset := d.clock.stored.Offset()
 	d.clock.mu.Unlock()
-	for gone := false; ctx.Err() == nil; {
+	for gone, full := false, false; ctx.Err() == nil; {
 		err := d.Write(func(db.Tx) error { return nil })
 		if errors.Is(err, db.ErrFilesGone) && !gone {
 			log.Error().Err(err).Msg("nothing more is written")
 		}
 		gone = errors.Is(err, db.ErrFilesGone)
+		if was := full; was != d.disk.full() {
+			if full = !was; full {
+				log.Error().Msg("the disk is full; new writes are refused, while delivery and retention go on")
+			} else {
+				log.Info().Msg("the disk has room again")
+			}
+		}
 		if now := d.clock.read().Offset(); now != offset {
 			log.Warn().Stringer("step", time.UnixMilli(offset).Sub(time.UnixMilli(now))).
 				Msg("the system clock has stepped, or a stop was not counted in full; windows and retention keep to the steady clock")
