@@ -71,6 +71,7 @@ func (s *server) routes() []route {
 		{"/admin/market", operator, s.Gate(api.Market)},
 		{"/admin/accounts/{client}", operator, s.Gate(s.Account)},
 		{"/admin/instruments/{isin}", operator, s.Gate(api.Instrument)},
+		{"/admin/closures", operator, methods{"GET": s.Closures}},
 		{"/admin/events", operator, methods{"GET": s.Events}},
 		{"/admin/destinations", operator, methods{"GET": s.Destinations}},
 		{"/metrics", operator, methods{"GET": s.Metrics}},

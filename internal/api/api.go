@@ -13,6 +13,7 @@ import (
 	"orderd/internal/events"
 	"orderd/internal/fields"
 	"orderd/internal/observe"
+	"orderd/internal/record"
 	"orderd/internal/tokens"
 	"orderd/internal/web"
 )
@@ -24,6 +25,8 @@ type API struct {
 	Feed       *events.Feed
 	Observer   *observe.Observer
 	ReadFields func(*web.Call) (*fields.Body, error)
+
+	timelines record.Timelines
 }
 
 // Metrics shows Prometheus text.

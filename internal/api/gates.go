@@ -44,6 +44,16 @@ func (a *API) Gate(find func(*web.Call) (state.Gate, error)) map[string]web.Hand
 	}
 }
 
+// Closures shows a page of what is closed.
+func (a *API) Closures(c *web.Call) error {
+	q := c.Query()
+	cursor, limit := q.Text("cursor", state.ParseCursor), q.Int("limit", db.MaxLimit, 1, db.MaxLimit)
+	if err := q.Err(); err != nil {
+		return err
+	}
+	return c.Reply(state.Closures(a.DB, cursor, limit))
+}
+
 // Market is the gate that needs no name.
 func Market(*web.Call) (state.Gate, error) { return state.Market(), nil }
 

@@ -1,12 +1,10 @@
 package api
 
 import (
-	"errors"
 	"time"
 
 	"orderd/internal/db"
 	"orderd/internal/events"
-	"orderd/internal/fields"
 	"orderd/internal/record"
 	"orderd/internal/tokens"
 	"orderd/internal/web"
@@ -41,38 +39,6 @@ func (a *API) History(kind record.Kind) web.Handler {
 		}
 		all, err := events.Of(a.DB, c.ObjectID())
 		return c.Reply(map[string][]events.Event{"data": all}, err)
-	}
-}
-
-// List shows a page of objects.
-func (a *API) List(kind record.Kind) web.Handler {
-	return func(c *web.Call) error {
-		q := c.Query()
-		f := record.Filter{
-			Owner:  viewer(c),
-			Cursor: q.Text("cursor", record.ParseCursor),
-			Limit:  q.Int("limit", db.DefaultLimit, 1, db.MaxLimit),
-			Status: q.Given("status", fields.OneOf(kind.Lifecycle.Statuses()...)),
-		}
-		var client string
-		if f.Owner == events.Everyone {
-			client = q.Given("client", func(name string) (string, error) { return name, tokens.CheckName(name) })
-		} else if kind.Reference != "" {
-			f.Reference = q.Given(kind.Reference, record.ParseReference)
-		}
-		if err := q.Err(); err != nil {
-			return err
-		}
-		if client != "" {
-			who, err := tokens.Find(a.DB, client)
-			if errors.Is(err, db.ErrNoRows) {
-				return c.Reply(db.Page[db.JSON]{}, nil)
-			} else if err != nil {
-				return err
-			}
-			f.Owner = who.ID
-		}
-		return c.Reply(kind.List(a.DB, viewer(c), f))
 	}
 }
 

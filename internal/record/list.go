@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"iter"
+	"math"
 	"strings"
 
 	"github.com/google/uuid"
@@ -12,7 +14,10 @@ import (
 	"orderd/internal/events"
 )
 
-const maxReferenceLength = 128
+const (
+	maxReferenceLength = 128
+	batchRows          = 128 // the most that one query of a list reads
+)
 
 // ParseReference accepts a client's own id for an object, exactly as it is.
 func ParseReference(text string) (string, error) {
@@ -22,7 +27,7 @@ func ParseReference(text string) (string, error) {
 	return text, nil
 }
 
-// ParseCursor accepts a cursor that List could have given, or none.
+// ParseCursor accepts a cursor that a List could have given, or none.
 func ParseCursor(cursor string) (string, error) {
 	if cursor = strings.ToLower(cursor); cursor != "" && !validID(cursor) {
 		return "", errors.New("must be the next of an earlier page")
@@ -30,25 +35,47 @@ func ParseCursor(cursor string) (string, error) {
 	return cursor, nil
 }
 
-// Filter says which objects a page has. An empty string lets all through.
+// Filter says which objects a list has. An empty string lets all through.
 type Filter struct {
 	Owner     int64 // a client, or events.Everyone
 	Status    string
 	Reference string
-	Cursor    string
-	Limit     int
+	Period    Period
 }
 
-// List returns objects newest first, from below the cursor.
-func (k Kind) List(r db.Reader, viewer int64, f Filter) (p db.Page[db.JSON], _ error) {
-	query, args := k.listQuery(f)
+// idRange is the ids from one, up to but without another.
+type idRange struct{ from, below string }
+
+// List is the objects that a filter selects, as one viewer sees them.
+type List struct {
+	db     db.Reader
+	kind   Kind
+	viewer int64
+	filter Filter
+	ranges []idRange // outside which there is none of them, highest first
+}
+
+// List starts a list. Only one with a period uses the timelines.
+func (k Kind) List(d db.DB, t *Timelines, viewer int64, f Filter) (l List, err error) {
+	l = List{d, k, viewer, f, []idRange{{"", uuid.Max.String()}}}
+	if f.Period != Always() && f.Reference == "" {
+		l.ranges, err = t.ranges(d, k, f.Period)
+	}
+	return l, err
+}
+
+// Page returns objects newest first, from below the cursor.
+func (l List) Page(cursor string, limit int) (p db.Page[db.JSON], _ error) {
 	var last string
-	for row := range r.Query(query, args...) {
-		o, err := k.scan(row, viewer)
+	// One more than the limit shows whether the list goes on.
+	for o, err := range l.candidates(cmp.Or(cursor, uuid.Max.String()), min(limit+1, batchRows)) {
 		if err != nil {
 			return p, err
 		}
-		if p.Full(f.Limit) {
+		if at := o.head().CreatedAt; at < l.filter.Period.Since || at >= l.filter.Period.Until {
+			continue
+		}
+		if p.Full(limit) {
 			p.Next = &last
 			break
 		}
@@ -62,32 +89,75 @@ func (k Kind) List(r db.Reader, viewer int64, f Filter) (p db.Page[db.JSON], _ e
 	return p, nil
 }
 
-// listQuery asks for one row more than the limit, to see whether the list goes on.
-func (k Kind) listQuery(f Filter) (query string, args []any) {
-	below := cmp.Or(f.Cursor, uuid.Max.String())
-	if f.Reference != "" {
-		return fmt.Sprintf(`%s WHERE client_id = $1 AND %s = $2 AND %[2]s <> '' AND id || '' < $3 AND $4 IN ('', status)`,
-			k.selectFrom(), k.Reference), []any{f.Owner, f.Reference, below, f.Status}
-	}
-
-	// A page is the newest of each status's newest. For each status we walk down an
-	// index from the cursor, and only then drop the rows of its neighbours there.
-	// Given an equality to search for, a planner may pick another index, and read
-	// the whole table to find a rare status.
-	walk := `SELECT id FROM (SELECT status, id FROM %[1]s WHERE (status, id) < ($%[2]d, $1)
-		ORDER BY status DESC, id DESC LIMIT $2) walked WHERE status = $%[2]d`
-	args = []any{below, f.Limit + 1}
-	if f.Owner != events.Everyone {
-		walk = `SELECT id FROM (SELECT client_id, status, id FROM %[1]s WHERE (client_id, status, id) < ($3, $%[2]d, $1)
-			ORDER BY client_id DESC, status DESC, id DESC LIMIT $2) walked WHERE client_id = $3 AND status = $%[2]d`
-		args = append(args, f.Owner)
-	}
-	var walks []string
-	for _, status := range k.Lifecycle.Statuses() {
-		if f.Status == "" || f.Status == status {
-			args = append(args, status)
-			walks = append(walks, fmt.Sprintf(walk, k.Table, len(args)))
+// candidates yields what the filter selects, and some more around its period. The
+// first query reads batch rows. As with db.Reader.Query, the loop must not wait.
+func (l List) candidates(below string, batch int) iter.Seq2[Object, error] {
+	return func(yield func(Object, error) bool) {
+		for _, ids := range l.ranges {
+			for ids.below = min(ids.below, below); ids.from < ids.below; batch = batchRows {
+				query, args := l.newest(ids, batch)
+				read := 0
+				for row := range l.db.Query(query, args...) {
+					o, err := l.kind.scan(row, l.viewer)
+					if !yield(o, err) || err != nil {
+						return
+					}
+					read, ids.below = read+1, o.head().ID
+				}
+				if read < batch {
+					break
+				}
+			}
 		}
 	}
-	return k.selectFrom() + ` WHERE id IN (` + strings.Join(walks, ` UNION ALL `) + ` ORDER BY id DESC LIMIT $2) ORDER BY id DESC`, args
 }
+
+// newest is the query for the n newest objects in a range.
+func (l List) newest(ids idRange, n int) (query string, args []any) {
+	k, f := l.kind, l.filter
+	args = []any{ids.from, ids.below, n}
+	switch {
+	case f.Reference != "":
+		query, args = fmt.Sprintf(byReference, k.Table, k.Reference), append(args, f.Status, f.Owner, f.Reference)
+	case f.Owner == events.Everyone && f.Status == "":
+		query = `id >= $1 AND id < $2`
+	default:
+		first, last := f.Owner, f.Owner
+		if f.Owner == events.Everyone {
+			first, last = 0, math.MaxInt64
+		}
+		query = fmt.Sprintf(byShelf, k.Table, `('`+strings.Join(k.Lifecycle.Statuses(), `'), ('`)+`')`)
+		args = append(args, f.Status, first, last)
+	}
+	return k.selectFrom() + ` WHERE ` + query + ` ORDER BY id DESC LIMIT $3`, args
+}
+
+const byReference = `id = (SELECT id FROM %[1]s WHERE client_id = $5 AND %[2]s = $6 AND %[2]s <> '')
+	AND id >= $1 AND id < $2 AND $4 IN ('', status)`
+
+// byShelf serves every filter on clients and statuses from one index, so that a
+// create pays for only one. The index has a shelf for each client and status, in
+// the order of ids. The n newest objects are on the n shelves that have the newest
+// ones, and none is older than the nth on any shelf.
+//
+// MATERIALIZED and CROSS JOIN keep both planners to this order of work. Left
+// alone, they may go through all objects by id, to save a sort. PostgreSQL has
+// to be kept from that for a single shelf too: see n_distinct in its format3.sql.
+const byShelf = `id IN (
+	WITH shelves AS MATERIALIZED (
+		SELECT c.id AS client_id, s.column1 AS status, (
+			SELECT id FROM %[1]s WHERE client_id = c.id AND status = s.column1 AND id >= $1 AND id < $2
+			ORDER BY id DESC LIMIT 1) AS newest
+		FROM clients c, (VALUES %[2]s) s
+		WHERE c.id BETWEEN $5 AND $6 AND $4 IN ('', s.column1)
+		ORDER BY newest DESC NULLS LAST LIMIT $3
+	), oldest AS MATERIALIZED (
+		SELECT coalesce(max((
+			SELECT id FROM %[1]s WHERE client_id = s.client_id AND status = s.status AND id BETWEEN $1 AND s.newest
+			ORDER BY id DESC LIMIT 1 OFFSET $3 - 1)), $1) AS id
+		FROM shelves s
+	), found AS MATERIALIZED (
+		SELECT o.id FROM oldest CROSS JOIN shelves s CROSS JOIN %[1]s o
+		WHERE o.client_id = s.client_id AND o.status = s.status AND o.id BETWEEN oldest.id AND s.newest
+	)
+	SELECT id FROM found ORDER BY id DESC LIMIT $3)`

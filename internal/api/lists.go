@@ -1,0 +1,72 @@
+package api
+
+import (
+	"errors"
+
+	"orderd/internal/db"
+	"orderd/internal/events"
+	"orderd/internal/fields"
+	"orderd/internal/record"
+	"orderd/internal/tokens"
+	"orderd/internal/web"
+)
+
+// brokenOff ends an export that has failed. A spreadsheet shows it, and its open
+// quote makes a strict reader refuse the file.
+const brokenOff = `"INCOMPLETE: this export broke off; ask for it again`
+
+const nobody = 0 // is no client's id
+
+// List shows a page of objects, or exports them all.
+func (a *API) List(kind record.Kind) web.Handler {
+	return func(c *web.Call) error {
+		q := c.Query()
+		f := record.Filter{
+			Owner:  viewer(c),
+			Status: q.Given("status", fields.OneOf(kind.Lifecycle.Statuses()...)),
+			Period: record.Period{Since: q.Time("since", record.Always().Since), Until: q.Time("until", record.Always().Until)},
+		}
+		var client, cursor string
+		if f.Owner == events.Everyone {
+			client = q.Given("client", func(name string) (string, error) { return name, tokens.CheckName(name) })
+		} else if kind.Reference != "" {
+			f.Reference = q.Given(kind.Reference, record.ParseReference)
+		}
+		var limit int
+		export := q.Given("format", fields.OneOf("json", "csv")) == "csv"
+		if !export {
+			cursor, limit = q.Text("cursor", record.ParseCursor), q.Int("limit", db.DefaultLimit, 1, db.MaxLimit)
+		}
+		if err := q.Err(); err != nil {
+			return err
+		}
+		if client != "" {
+			who, err := tokens.Find(a.DB, client)
+			if f.Owner = who.ID; errors.Is(err, db.ErrNoRows) {
+				f.Owner = nobody
+			} else if err != nil {
+				return err
+			}
+		}
+		list, err := kind.List(a.DB, &a.timelines, viewer(c), f)
+		if err != nil {
+			return err
+		} else if export {
+			return a.export(c, kind.Table+".csv", list)
+		}
+		return c.Reply(list.Page(cursor, limit))
+	}
+}
+
+func (a *API) export(c *web.Call, name string, list record.List) error {
+	return c.Download(name, "text/csv; charset=utf-8", brokenOff, func(yield func([]byte, error) bool) {
+		for part, err := range list.CSV() {
+			if err == nil { // the token may have been revoked meanwhile
+				_, err = a.Guard.Require(c.Caller.Role, c.Request.Header.Get("Authorization"))
+			}
+			if !yield(part, err) {
+				return
+			}
+		}
+	})
+}
