@@ -5,11 +5,16 @@ package e2e
 import (
 	"bufio"
 	"encoding/json"
+	"encoding/pem"
 	"fmt"
 	"io"
+	"log"
 	"net"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -42,6 +47,37 @@ func TestCheckPassesOnOrderdAndLeavesNothing(t *testing.T) {
 	}
 	if left, _ := os.ReadDir(dir); len(left) > 0 {
 		t.Errorf("left behind: %v", left)
+	}
+}
+
+func TestCheckTrustsTheCertificateThatItsAdviceAsksFor(t *testing.T) {
+	if runtime.GOOS == "darwin" {
+		t.Skip("macOS has its own store")
+	}
+	t.Parallel()
+	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprintf(w, `{"id":%q}`, r.Header.Get("Idempotency-Key"))
+	}))
+	server.Config.ErrorLog = log.New(io.Discard, "", 0)
+	server.StartTLS()
+	defer server.Close()
+	dir := t.TempDir()
+	ca, junit := filepath.Join(dir, "ca.pem"), filepath.Join(dir, "check.xml")
+	must(t, os.WriteFile(ca, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
+	args := []string{
+		"check", "--url", server.URL, "--body", `{"a":1}`, "--other-body", `{"a":2}`, "--junit", junit,
+		"--skip", "another-amount", "--skip", "race-of-two-payloads", // it compares no payloads
+	}
+	if got, err := orderd(t, args...).Output(); err == nil || !strings.Contains(string(got), "SSL_CERT_FILE") {
+		t.Errorf("got %s, %v", got, err)
+	}
+	cmd := orderd(t, args...)
+	cmd.Env = append(os.Environ(), "SSL_CERT_FILE="+ca)
+	if got := output(t, cmd); !strings.Contains(got, "pass     hang-up") {
+		t.Errorf("got %s", got)
+	}
+	if got, _ := os.ReadFile(junit); !strings.Contains(string(got), `tests="15" failures="0" errors="0"`) {
+		t.Errorf("got %s", got)
 	}
 }
 

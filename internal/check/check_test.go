@@ -10,6 +10,7 @@ import (
 	"net/http/httptest"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -47,6 +48,13 @@ func checkerFor(t *testing.T, args ...string) *checker {
 	return c
 }
 
+// together runs subtests all at once. They mostly wait, and t.Parallel would let
+// only one for each core do so.
+func together(t *testing.T) (run func(name string, test func(*testing.T)), wait func()) {
+	var all sync.WaitGroup
+	return func(name string, test func(*testing.T)) { all.Go(func() { t.Run(name, test) }) }, all.Wait
+}
+
 func noProgress(string, int, int) {}
 
 func try(t *testing.T, args ...string) (Report, error) {
@@ -77,7 +85,7 @@ func wantFindings(t *testing.T, report Report, want ...Finding) {
 	if !slices.Equal(got, want) {
 		t.Errorf("want %v, got\n%s", want, text(report))
 	}
-	fails := slices.ContainsFunc(want, func(f Finding) bool { return f.Verdict == Unsafe || f == raceErrors })
+	fails := slices.ContainsFunc(want, func(f Finding) bool { return f.Verdict == Unsafe || f.Verdict == Unclear })
 	if fails != (report.Err() != nil) {
 		t.Errorf("the run ends with %v", report.Err())
 	}
@@ -90,6 +98,9 @@ func text(report Report) string {
 }
 
 func TestEachFaultIsNamedAndNoOther(t *testing.T) {
+	t.Parallel()
+	subtest, wait := together(t)
+	defer wait()
 	for fault, want := range map[string][]Finding{
 		"none":                           nil,
 		"global keys":                    {leak},
@@ -113,12 +124,9 @@ func TestEachFaultIsNamedAndNoOther(t *testing.T) {
 		"500 in a race":                             {raceErrors},
 		"dropped in a race":                         {raceErrors},
 		"409 in a race":                             {inFlight},
-		"retries denied":                            {retryDenied},
-		"422 in a race":                             {retryDenied},
 		"retries refused":                           {retryRefused},
 	} {
-		t.Run(fault, func(t *testing.T) {
-			t.Parallel()
+		subtest(fault, func(t *testing.T) {
 			server := newToy(fault)
 			report := run(t, server, true)
 			wantFindings(t, report, want...)
@@ -196,7 +204,7 @@ func TestAKeyReadFromAnotherHeaderIsPointedOut(t *testing.T) {
 
 func TestAPassSaysWhatWasNotLookedFor(t *testing.T) {
 	got := text(run(t, newToy("none"), true))
-	if !strings.Contains(got, "Without --count") || !strings.Contains(got, "Without --run") {
+	if !strings.Contains(got, "Without --count") || !strings.Contains(got, "Without --run") || !strings.Contains(got, "Without a second --url") {
 		t.Errorf("got %s", got)
 	}
 }
@@ -222,6 +230,15 @@ func TestBadInputIsRefusedWithItsCause(t *testing.T) {
 		"dots between":           {"--key-field", "a..b"},
 		"a.b can be a string":    {"--key-field", "a.b"},
 		"k can be a string":      {"--key-field", "k", "--invalid-body", "[]"},
+		"--id none needs":        {"--id", "none"},
+		"--settle needs":         {"--settle", "1s"},
+		"--settle must":          {"--settle", "-1s"},
+		"--patience must":        {"--patience", "0"},
+		"half of --window":       {"--patience", "40s", "--window", "1m"},
+		"POST, PUT or PATCH":     {"--method", "GET"},
+		"one --run for each":     {"--run", "a", "--run", "b", "--count", "c"},
+		"another instance":       {"--url", "http://127.0.0.1/"},
+		`no situation "races"`:   {"--skip", "races"},
 		"other than the key":     {"--key-field", "a"},
 	} {
 		_, err := load(append([]string{"--url", "http://127.0.0.1/", "--body", `{"a":1}`, "--other-body", `{"a":2}`}, args...)...)

@@ -9,6 +9,9 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"path/filepath"
 	"slices"
@@ -24,10 +27,17 @@ func TestMain(m *testing.M) {
 		s.keyHeader = os.Args[3]
 		panic(s.serve(os.Args[4], os.Args[5]))
 	}
+	if len(os.Args) == 4 && os.Args[1] == "instance" {
+		database := &url.URL{Scheme: "http", Host: os.Args[2]}
+		panic(http.ListenAndServe(os.Args[3], httputil.NewSingleHostReverseProxy(database)))
+	}
 	m.Run()
 }
 
 func (s *toy) serve(file, addr string) error {
+	if s.has("starts empty") {
+		_ = os.Remove(file)
+	}
 	journal, err := os.OpenFile(file, os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o600)
 	if err != nil {
 		return err
@@ -37,6 +47,9 @@ func (s *toy) serve(file, addr string) error {
 		s.apply(c)
 	}
 	s.journal = journal
+	if s.has("slow start") {
+		return http.ListenAndServe(addr, slowStart(s))
+	}
 	return http.ListenAndServe(addr, s)
 }
 
@@ -52,6 +65,9 @@ func runChild(t *testing.T, fault, header string, kills int, more ...string) Rep
 	c.kills = kills
 	if strings.Contains(fault, "key reserved") && !strings.Contains(fault, "lease") {
 		c.Patience = 100 * time.Millisecond // no wait would free the key
+	}
+	if strings.Contains(fault, "slow start") {
+		c.Patience = time.Nanosecond // none may be needed
 	}
 	c.count = func(context.Context) (int, error) { // a shell for each would be most of the test's time
 		journal, err := os.ReadFile(file)
@@ -87,6 +103,7 @@ func address(t *testing.T) string {
 }
 
 func TestEachFaultThatNoAnswerShowsIsNamed(t *testing.T) {
+	t.Parallel()
 	for fault, want := range map[string]struct {
 		in       []string
 		findings []Finding
@@ -96,6 +113,8 @@ func TestEachFaultThatNoAnswerShowsIsNamed(t *testing.T) {
 		"key after object, hang-up cancels": {[]string{"hang-up", "crash"}, []Finding{keyAfterCommit}},
 		"key before object":                 {[]string{"crash"}, []Finding{objectLost}},
 		"keys in memory":                    {[]string{"crash"}, []Finding{keysForgotten}},
+		"keys in memory, slow start":        {[]string{"crash"}, []Finding{keysForgotten}},
+		"starts empty":                      {[]string{"crash"}, []Finding{dataLost}},
 		"key reserved":                      {[]string{"crash"}, []Finding{keyBlocked}},
 		"key reserved, hang-up cancels":     {[]string{"hang-up", "crash"}, []Finding{keyBlocked}},
 		"key reserved, retries refused":     {[]string{"crash"}, []Finding{retryRefused, keyBlocked}},
@@ -109,12 +128,16 @@ func TestEachFaultThatNoAnswerShowsIsNamed(t *testing.T) {
 				if slices.Contains(want.in, r.Situation) && r.Finding != want.findings[len(want.findings)-1] {
 					t.Errorf("%s missed it:\n%s", r.Situation, text(report))
 				}
+				if r.Made != nil && *r.Made < 0 {
+					t.Errorf("%s made %d", r.Situation, *r.Made)
+				}
 			}
 		})
 	}
 }
 
 func TestRightServersOfEachStylePass(t *testing.T) {
+	t.Parallel()
 	form := []string{"--form", "--body", "amount=1&to=x", "--other-body", "amount=2&to=x", "--invalid-body", "to=x"}
 	keyInBody := []string{"--key-header", keyHeader, "--key-field", "key"}
 	for style, c := range map[string]struct {
@@ -124,6 +147,7 @@ func TestRightServersOfEachStylePass(t *testing.T) {
 		want          []Finding
 	}{
 		"header":                           {"none", "Request-Key", nil, 14, nil},
+		"503 while it starts":              {"slow start", "Request-Key", nil, 14, nil},
 		"form":                             {"none", "Request-Key", form, 13, nil},
 		"key in the body":                  {"none", "", keyInBody, 13, nil},
 		"key in a form":                    {"none", "", slices.Concat(form, keyInBody), 12, nil},
@@ -135,6 +159,40 @@ func TestRightServersOfEachStylePass(t *testing.T) {
 			wantFindings(t, report, c.want...)
 			if report.count(Pass) != c.passes || len(report.Unseen) != 1 {
 				t.Errorf("want %d passes, got\n%s", c.passes, text(report))
+			}
+		})
+	}
+}
+
+func TestKillsTakeEachInstanceInTurnOrAllAtOnce(t *testing.T) {
+	for join, want := range map[string]string{"--run": "a b a a b b", "&": "a a a a a b b b b b"} {
+		t.Run(join, func(t *testing.T) {
+			t.Parallel()
+			shared := newToy("none")
+			database := httptest.NewServer(shared)
+			defer database.Close()
+			a, b, starts := address(t), address(t), filepath.Join(t.TempDir(), "starts")
+			instance := func(name, addr string) string {
+				return fmt.Sprintf("(echo %s >>%q; exec %q instance %s %s)", name, starts, os.Args[0], database.Listener.Addr(), addr)
+			}
+			runs := []string{"--run", instance("a", a), "--run", instance("b", b)}
+			if join == "&" {
+				runs = []string{"--run", runs[1] + " & " + runs[3]}
+			}
+			c := checkerFor(t, slices.Concat(toyFlags("http://"+a, false), runs, []string{"--url", "http://" + b + "/a", "--count", "unused"})...)
+			c.kills, c.count = 4, shared.counter(0)
+			report, err := c.run(t.Context(), noProgress)
+			if err != nil {
+				t.Fatal(err)
+			}
+			wantFindings(t, report)
+			log, _ := os.ReadFile(starts)
+			got := strings.Fields(string(log))
+			if join == "&" {
+				slices.Sort(got)
+			}
+			if strings.Join(got, " ") != want || len(report.Unseen) > 0 {
+				t.Errorf("started %v, want %s; unseen: %v", got, want, report.Unseen)
 			}
 		})
 	}

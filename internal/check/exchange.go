@@ -3,7 +3,6 @@ package check
 import (
 	"net/http"
 	"strings"
-	"time"
 )
 
 // Exchange is a request and its answer. The user's headers are left out, since
@@ -22,8 +21,6 @@ type Exchange struct {
 	Refusal  bool   `json:"refusal,omitempty"` // a 2xx with the --error-field
 	Error    string `json:"error,omitempty"`
 	HungUp   bool   `json:"hung_up,omitempty"`
-
-	sent time.Time
 }
 
 // draft is what a situation chooses of a request.

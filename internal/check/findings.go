@@ -68,7 +68,7 @@ var (
 	retryDenied = Finding{Unsafe, "retry told it failed",
 		"An identical retry was refused as if nothing had been made, so its sender will try again with a new key; return the stored response, or 409 while there is none."}
 	lockInProcess = Finding{Unsafe, "lock in one process",
-		"Concurrent requests on one key made an object at each of several instances; let the database pick the winner, with a unique constraint in the transaction that makes the object."}
+		"Concurrent requests on one key made several objects, but no more than there are instances, as a lock in memory allows; let the database pick the winner, with a unique constraint in the transaction that makes the object."}
 	dataLost = Finding{Unsafe, "objects lost in a crash",
 		"--count fell after a restart; commit before answering, and have --run keep the data when it runs again."}
 	payloadIgnored = Finding{Unsafe, "payload ignored",

@@ -46,7 +46,9 @@ func (p *play) interruptions(n int, try func(moment float64) (_ Finding, committ
 		return leftOut("Duplicates are made even without this; mend that first.")
 	}
 	if p.latency == 0 { // "lost response" did not measure it
-		p.latency = time.Since(p.send(p.fresh()).sent)
+		start := time.Now()
+		p.send(p.fresh())
+		p.latency = time.Since(start)
 		p.audit(pass) // or its object would be taken for the first round's
 	}
 	worst, judged := pass, false

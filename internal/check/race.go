@@ -75,13 +75,18 @@ func judgeRace(answers []Exchange) Finding {
 	if i := slices.IndexFunc(answers, Exchange.created); i >= 0 {
 		winner = answers[i]
 	}
+	ids, instances := map[string]bool{}, map[int]bool{}
+	for _, e := range answers {
+		if e.created() {
+			ids[e.ID], instances[e.instance] = true, true
+		}
+	}
 	some := func(match func(Exchange) bool) bool { return slices.ContainsFunc(answers, match) }
 	switch {
-	case some(func(e Exchange) bool { return e.created() && e.ID != winner.ID }):
-		if oneIDEach(answers) {
-			return lockInProcess
-		}
+	case len(ids) > len(instances):
 		return checkThenInsert
+	case len(ids) > 1:
+		return lockInProcess
 	case some(func(e Exchange) bool { return e.created() && e.Body != winner.Body }):
 		return payloadIgnored
 	case some(Exchange.failed):
@@ -96,19 +101,4 @@ func judgeRace(answers []Exchange) Finding {
 		return otherStatus
 	}
 	return pass
-}
-
-// oneIDEach says whether each instance, taken alone, kept to one object.
-func oneIDEach(answers []Exchange) bool {
-	ids := map[int]string{}
-	for _, e := range answers {
-		if !e.created() {
-			continue
-		}
-		if id, seen := ids[e.instance]; seen && id != e.ID {
-			return false
-		}
-		ids[e.instance] = e.ID
-	}
-	return true
 }

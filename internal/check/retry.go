@@ -7,6 +7,8 @@ import (
 	"time"
 )
 
+const firstRetryPause = 20 * time.Millisecond
+
 func (p *play) lostResponse() Finding {
 	f := p.round(hiddenDuplicate, p.plainRetry)
 	if !f.harmless() {
@@ -60,33 +62,34 @@ func (p *play) refusesRetries() bool {
 	return p.report.found(retryRefused) || p.report.found(retryDenied)
 }
 
-// retry sends each request again until it gets a result, as a client would, and
-// for the last time once the patience is over. If the server refuses every
-// retry, then a refusal is its result.
+// retry sends each request again until it gets a result, as a client would. If
+// the server refuses every retry, then a refusal is its result.
 func (p *play) retry(requests []Exchange, refusesRetries bool) (answers []Exchange, _ Finding) {
 	settled := func(e Exchange) bool { return e.created() || refusesRetries && e.refused() }
-	f, pause := pass, min(p.Patience/256, 50*time.Millisecond)
-	var end time.Time // set by the first failure
+	f := pass
 	for _, e := range requests {
-		for e = p.send(p.again(e)); !settled(e); e = p.send(p.again(e)) {
-			if end.IsZero() {
-				end = time.Now().Add(p.Patience)
-			} else if e.sent.After(end) || p.ctx.Err() != nil {
-				if e.Status != http.StatusTooManyRequests && !e.succeeded() && p.worksAfresh(e.draft) {
-					return answers, keyBlocked
-				}
-				return answers, unexpected
-			}
+		e = p.send(p.again(e))
+		// The last try starts once the patience is over.
+		end, pause := time.Now().Add(p.Patience), firstRetryPause
+		for last := false; !settled(e) && !last && p.ctx.Err() == nil; pause = min(2*pause, p.Patience/4) {
 			if e.denied() {
 				f = retryDenied
 			} else if e.refused() {
 				f = worse(f, blockedAWhile)
 			}
 			p.sleep(min(pause, time.Until(end)))
-			pause = min(2*pause, p.Patience/4)
+			last = !time.Now().Before(end)
 			p.repeats++
+			e = p.send(p.again(e))
 		}
-		answers = append(answers, e)
+		switch {
+		case settled(e):
+			answers = append(answers, e)
+		case e.Status != http.StatusTooManyRequests && !e.succeeded() && p.worksAfresh(e.draft):
+			return answers, keyBlocked
+		default:
+			return answers, unexpected
+		}
 	}
 	return answers, f
 }

@@ -79,7 +79,7 @@ func (p *play) request(d draft) (Exchange, *http.Request) {
 		address = p.OtherURL
 	}
 	fill := strings.NewReplacer(keyMark, cmp.Or(d.mark, d.bareKey())).Replace
-	e := Exchange{draft: d, Method: p.Method, URL: fill(address), Body: fill(p.withKey(d.template, d.Key)), sent: time.Now()}
+	e := Exchange{draft: d, Method: p.Method, URL: fill(address), Body: fill(p.withKey(d.template, d.Key))}
 	req, _ := http.NewRequestWithContext(p.ctx, e.Method, e.URL, strings.NewReader(e.Body)) // Load has checked the URL
 	req.Header.Set("Content-Type", "application/json")
 	if p.Form {

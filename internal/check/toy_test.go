@@ -1,12 +1,14 @@
 package check
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"io"
 	"maps"
 	"net/http"
 	"net/url"
+	"sort"
 	"strings"
 	"sync"
 	"time"
@@ -22,11 +24,18 @@ type toy struct {
 	mu       sync.Mutex
 	keys     map[string]stored
 	objects  int
+	madeAt   []time.Time
+	refs     map[string]bool // the values of a unique field
 	requests int
 }
 
 // stored is what a key holds. Without a response the key is only reserved.
-type stored struct{ Path, Payload, Response string }
+type stored struct {
+	Path, Payload, Response, Location string
+	Until                             time.Time // the end of a reservation, if it has one
+}
+
+const toyLease = 100 * time.Millisecond
 
 // commit is a line of the journal.
 type commit struct {
@@ -36,7 +45,7 @@ type commit struct {
 }
 
 func newToy(fault string) *toy {
-	return &toy{fault: fault, keyHeader: "Request-Key", journal: io.Discard, keys: map[string]stored{}}
+	return &toy{fault: fault, keyHeader: "Request-Key", journal: io.Discard, keys: map[string]stored{}, refs: map[string]bool{}}
 }
 
 func (s *toy) has(fault string) bool { return strings.Contains(s.fault, fault) }
@@ -52,9 +61,19 @@ func (s *toy) commit(c commit) {
 func (s *toy) apply(c commit) {
 	if c.Object && s.fault != "one id" {
 		s.objects++
+		s.madeAt = append(s.madeAt, time.Now())
 	}
 	if c.Key != "" {
 		s.keys[c.Key] = c.Stored
+	}
+}
+
+// counter counts the objects that are older than delay.
+func (s *toy) counter(delay time.Duration) counter {
+	return func(context.Context) (int, error) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		return sort.Search(len(s.madeAt), func(i int) bool { return time.Since(s.madeAt[i]) < delay }), nil
 	}
 }
 
@@ -124,8 +143,8 @@ func (s *toy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.requests++
-	if old, used := s.keys[key]; used {
-		s.replay(w, key, old, now)
+	if old, used := s.keys[key]; used && (old.Until.IsZero() || time.Now().Before(old.Until)) {
+		s.replay(w, r, key, old, now)
 		return
 	}
 	if s.fault == "check-then-insert" || s.has("in a race") {
@@ -142,11 +161,20 @@ func (s *toy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(http.StatusBadRequest)
 		return
 	}
+	if ref, ok := fields["ref"].(string); ok {
+		if s.refs[ref] && s.fault != "check-then-insert" {
+			w.WriteHeader(http.StatusConflict)
+			return
+		}
+		s.refs[ref] = true
+	}
 	if !s.has("exact amounts") {
 		fields["amount"] = amount
 	}
 	now.Response = fmt.Sprintf(`{"data":[{"number":%d,"amount":%v}]}`, s.objects+1, fields["amount"])
+	now.Location = fmt.Sprint("/a/", s.objects+1)
 	s.create(r, key, now)
+	w.Header().Set("Location", "http://"+r.Host+now.Location)
 	_, _ = io.WriteString(w, now.Response)
 }
 
@@ -163,13 +191,16 @@ func (s *toy) loseRace(w http.ResponseWriter) {
 	}
 }
 
-func (s *toy) replay(w http.ResponseWriter, key string, old, now stored) {
+func (s *toy) replay(w http.ResponseWriter, r *http.Request, key string, old, now stored) {
 	mismatch := old.Path != now.Path || old.Payload != now.Payload
+	if s.fault != "replay loses Location" {
+		w.Header().Set("Location", "http://"+r.Host+old.Location)
+	}
 	switch {
 	case s.fault == "retries fail":
 		w.WriteHeader(http.StatusInternalServerError)
 	case old.Response == "":
-		if s.has("lease") {
+		if s.has("on a lease") {
 			delete(s.keys, key)
 		}
 		w.WriteHeader(http.StatusConflict)
@@ -191,8 +222,13 @@ func (s *toy) replay(w http.ResponseWriter, key string, old, now stored) {
 // create commits the object with its key, or else in two steps.
 func (s *toy) create(r *http.Request, key string, now stored) {
 	object, keyed, both := commit{Object: true}, commit{Key: key, Stored: now}, commit{true, key, now}
+	if s.has("timed lease") {
+		s.commit(commit{Key: key, Stored: stored{Until: time.Now().Add(toyLease)}})
+	}
 	var first, second commit
 	switch {
+	case s.fault == "timed lease, hang-up cancels":
+		second = both
 	case s.has("key after object"):
 		first, second = object, keyed
 	case s.has("key before object"):
