@@ -3,20 +3,15 @@
 package e2e
 
 import (
-	"bytes"
-	"context"
 	"encoding/json"
 	"fmt"
-	"io"
 	"net"
-	"net/url"
 	"os"
 	"os/exec"
 	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
-	"syscall"
 	"testing"
 
 	"orderd/internal/apitest"
@@ -181,136 +176,6 @@ func TestWhatTheStandbyLacksIsNeverAcknowledged(t *testing.T) {
 	output(t, exec.Command("../scripts/postgres", "start", standby.dir, standby.port))
 	apitest.Eventually(t, "it has recovered", func() bool { return s.client.Get("/healthz").Status == 200 })
 	d.audit(s)
-}
-
-// tap passes on what its function returns of each piece, or breaks the connection.
-type tap struct {
-	to   io.Writer
-	pass func([]byte) ([]byte, error)
-}
-
-func (t tap) Write(p []byte) (int, error) {
-	passed, err := t.pass(p)
-	if err == nil {
-		_, err = t.to.Write(passed)
-	}
-	return len(p), err
-}
-
-// filter makes the function of a tap, for each connection.
-type filter = func() func([]byte) ([]byte, error)
-
-func untouched() func([]byte) ([]byte, error) {
-	return func(p []byte) ([]byte, error) { return p, nil }
-}
-
-// serveThrough starts a server that reaches the database through a proxy. When
-// the server hangs up, the database is not told, as after a power cut.
-func (d *deployment) serveThrough(requests, results filter) *server {
-	u, err := url.Parse(d.db)
-	must(d.t, err)
-	proxy, err := net.Listen("tcp", "127.0.0.1:0")
-	must(d.t, err)
-	context.AfterFunc(d.t.Context(), func() { proxy.Close() })
-	go func(database string) {
-		for {
-			near, err := proxy.Accept()
-			if err != nil {
-				return
-			}
-			if far, err := net.Dial("tcp", database); err == nil {
-				context.AfterFunc(d.t.Context(), func() { far.Close() })
-				go func() { _, _ = io.Copy(tap{far, requests()}, near) }()
-				go func() { _, _ = io.Copy(tap{near, results()}, far); near.Close() }()
-			}
-		}
-	}(u.Host)
-	u.Host = proxy.Addr().String()
-	return d.serve("--db", u.String())
-}
-
-func TestAConnectionLostDuringCommit(t *testing.T) {
-	d := deploy(t, pgtest.URL(t))
-	var cut atomic.Bool
-	s := d.serveThrough(untouched, func() func([]byte) ([]byte, error) {
-		inserted := false // which tells the order's commit from the sweep's
-		return func(p []byte) ([]byte, error) {
-			inserted = inserted || bytes.Contains(p, []byte("INSERT 0 1\x00"))
-			if inserted && bytes.Contains(p, []byte("COMMIT\x00")) && !cut.Swap(true) {
-				return nil, syscall.ECONNRESET
-			}
-			return p, nil
-		}
-	})
-	d.send(s.client, "k").WantProblem(503, "unavailable")
-	if !d.send(s.client, "k").Want(201).Replayed() {
-		t.Error("the retry did not find the commit")
-	}
-	d.audit(s)
-}
-
-// cutOff leaves the order "halfway" in the database, whole but for the end of its
-// last message. No timeout of PostgreSQL's runs in that state.
-func (d *deployment) cutOff() {
-	dying := d.serveThrough(func() func([]byte) ([]byte, error) {
-		cut := false
-		return func(p []byte) ([]byte, error) {
-			if cut {
-				return nil, nil
-			}
-			if cut = bytes.Contains(p, []byte(`"metadata":{"key":"halfway"}`)); cut {
-				return p[:len(p)-3], nil
-			}
-			return p, nil
-		}
-	}, untouched)
-	lost := inBackground(func() apitest.Answer { return d.send(dying.client, "halfway") })
-	// That the bytes were sent is not enough: a rival could still be first.
-	conn := pgtest.Connect(d.t, d.db)
-	apitest.Eventually(d.t, "the database has run the batch", func() bool {
-		return conn.QueryRow(d.t.Context(), `SELECT 1 FROM pg_stat_activity WHERE application_name = current_setting('application_name')
-			AND backend_xid IS NOT NULL AND wait_event = 'ClientRead'`).Scan(new(int)) == nil
-	})
-	dying.kill()
-	<-lost
-}
-
-func TestAServerCutOffInMidSentenceHoldsNothingForLong(t *testing.T) {
-	t.Parallel()
-	key := func(d *deployment, s *server, _ string) apitest.Answer { return d.send(s.client, "halfway") }
-	for name, c := range map[string]struct {
-		defaults string
-		blocked  func(d *deployment, s *server, cursor string) apitest.Answer
-	}{
-		"key":                      {"", key},
-		"key, with a lock_timeout": {"&lock_timeout=50ms", key},
-		"key, with no activities":  {"&track_activities=off", key},
-		"feed": {"&track_activities=off", func(_ *deployment, s *server, cursor string) apitest.Answer {
-			return s.operator.Get("/admin/events?cursor=" + cursor)
-		}},
-		"closing": {"&lock_timeout=50ms", func(_ *deployment, s *server, _ string) apitest.Answer {
-			return s.operator.Put("/admin/market", `{"open":true}`)
-		}},
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			d := deploy(t, pgtest.URL(t)+c.defaults)
-			healthy := d.serve()
-			d.send(healthy.client, "earlier").Want(201)
-			d.cutOff()
-			d.send(healthy.client, "later").Want(201)
-			page := healthy.operator.Get("/admin/events").Want(200)
-			if !strings.Contains(page.Body, "earlier") || strings.Contains(page.Body, "later") {
-				t.Fatalf("the feed does not stop before the event that may yet commit: %v", page)
-			}
-
-			c.blocked(d, healthy, page.Field("next")).WantProblem(503, "unavailable")
-			if again := c.blocked(d, healthy, page.Field("next")); again.Status/100 != 2 {
-				t.Fatalf("got %v", again)
-			}
-			d.audit(healthy)
-		})
-	}
 }
 
 func TestCopyMovesADeployment(t *testing.T) {

@@ -4,7 +4,9 @@ import (
 	"fmt"
 	"runtime/debug"
 	"slices"
+	"sort"
 	"sync"
+	"time"
 )
 
 // The limits of waiting. Beyond them a request is refused at once.
@@ -17,23 +19,23 @@ const (
 // only while it holds fewer than are free. So one that floods stops at half, two
 // stop at a third each, and there is room for the rest.
 type Places struct {
-	mu   sync.Mutex
-	free int
-	held map[int64]int
+	mu         sync.Mutex
+	all, taken int
+	held       map[int64]int
 }
 
 // NewPlaces makes n free places.
-func NewPlaces(n int) *Places { return &Places{free: n, held: map[int64]int{}} }
+func NewPlaces(n int) *Places { return &Places{all: n, held: map[int64]int{}} }
 
 // Take gives the client a place, unless it has its share.
 func (p *Places) Take(clientID int64) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.held[clientID] >= p.free {
+	if p.held[clientID] >= p.all-p.taken {
 		return false
 	}
 	p.held[clientID]++
-	p.free--
+	p.taken++
 	return true
 }
 
@@ -41,20 +43,17 @@ func (p *Places) Take(clientID int64) bool {
 func (p *Places) Leave(clientID int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.free++
+	p.taken--
 	if p.held[clientID]--; p.held[clientID] == 0 {
 		delete(p.held, clientID)
 	}
 }
 
 // Taken counts the places that are not free.
-func (p *Places) Taken() (n int) {
+func (p *Places) Taken() int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for _, held := range p.held {
-		n += held
-	}
-	return n
+	return p.taken
 }
 
 // ErrFlood refuses a write whose client has its share of the WritePlaces.
@@ -63,9 +62,11 @@ var ErrFlood = fmt.Errorf("%w: too many of this client's writes are waiting", Er
 // Queue shares a few workers, each of which owns a connection, among many callers.
 // A worker takes all the jobs that wait, so that they share a round trip or a commit.
 type Queue[T any] struct {
+	Patience time.Duration // how long a job waits for a worker; zero is for ever
+
 	mu      sync.Mutex
 	idle    []Worker[T]
-	waiting []*Job[T]
+	waiting []*Job[T] // by round
 	closed  bool
 	busy    sync.WaitGroup
 }
@@ -75,8 +76,9 @@ type Worker[T any] func(first *Job[T])
 
 // Job is work whose caller waits for it to be finished.
 type Job[T any] struct {
-	Work T
-	done chan error
+	Work          T
+	client, round int64
+	done          chan error
 }
 
 // Finish lets the job's caller go on.
@@ -88,19 +90,23 @@ func (q *Queue[T]) Add(w Worker[T]) {
 	go q.drain(w)
 }
 
-// Do has work done, and returns its result. An idle worker runs on the caller's
-// goroutine, since waking another would take longer than a look-up does.
-func (q *Queue[T]) Do(work T) error {
-	j := &Job[T]{work, make(chan error, 1)}
-	w, err := q.enter(j)
-	if err != nil {
+// Do has work done, and returns its result.
+func (q *Queue[T]) Do(work T) error { return q.DoFor(0, work) }
+
+// DoFor is Do for a client. Clients take turns, so that one with many jobs does
+// not keep the others waiting.
+func (q *Queue[T]) DoFor(clientID int64, work T) error {
+	j := &Job[T]{Work: work, client: clientID, done: make(chan error, 1)}
+	switch w, err := q.enter(j); {
+	case err != nil:
 		return err
-	}
-	if w != nil {
-		w(j)
+	case w != nil:
+		w(j) // on this goroutine, since waking another takes longer than a look-up
 		if !q.rest(w) {
 			go q.drain(w)
 		}
+	case q.Patience > 0:
+		defer time.AfterFunc(q.Patience, func() { q.giveUp(j) }).Stop()
 	}
 	return <-j.done
 }
@@ -115,12 +121,29 @@ func (q *Queue[T]) enter(j *Job[T]) (w Worker[T], _ error) {
 	case last >= 0:
 		w, q.idle = q.idle[last], q.idle[:last]
 		q.busy.Add(1)
+		return w, nil
 	case len(q.waiting) == queueLength:
 		return nil, fmt.Errorf("%w: %d requests are waiting", ErrUnavailable, queueLength)
-	default:
-		q.waiting = append(q.waiting, j)
 	}
-	return w, nil
+	// It joins the round after its client's last job, or else after the first job.
+	for i, ahead := range slices.Backward(q.waiting) {
+		if ahead.client == j.client || i == 0 {
+			j.round = ahead.round + 1
+			break
+		}
+	}
+	at := sort.Search(len(q.waiting), func(i int) bool { return q.waiting[i].round > j.round })
+	q.waiting = slices.Insert(q.waiting, at, j)
+	return nil, nil
+}
+
+func (q *Queue[T]) giveUp(j *Job[T]) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if i := slices.Index(q.waiting, j); i >= 0 {
+		q.waiting = slices.Delete(q.waiting, i, i+1)
+		j.Finish(fmt.Errorf("%w: the requests ahead have taken more than %s", ErrUnavailable, q.Patience))
+	}
 }
 
 // rest makes w idle, unless jobs are waiting.
@@ -149,7 +172,8 @@ func (q *Queue[T]) Fill(batch []*Job[T], most int) []*Job[T] {
 	defer q.mu.Unlock()
 	n := max(0, min(len(q.waiting), most-len(batch)))
 	batch = append(batch, q.waiting[:n]...)
-	q.waiting = slices.Delete(q.waiting, 0, n)
+	clear(q.waiting[:n])
+	q.waiting = q.waiting[n:]
 	return batch
 }
 

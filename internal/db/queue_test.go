@@ -1,8 +1,12 @@
 package db
 
 import (
+	"errors"
 	"slices"
+	"strings"
 	"testing"
+	"testing/synctest"
+	"time"
 
 	"github.com/google/uuid"
 )
@@ -36,4 +40,37 @@ func TestIDsRiseEvenIfTimeDoesNot(t *testing.T) {
 		}
 		last = id
 	}
+}
+
+func TestClientsTakeTurnsAndEachKeepsItsOrder(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var q Queue[string]
+		for _, work := range strings.Fields("a1 a2 a3 a4 b1 b2 c1 a5") {
+			go func() { _ = q.DoFor(int64(work[0]), work) }()
+			synctest.Wait()
+		}
+		var got []string
+		q.Add(func(j *Job[string]) { got = append(got, j.Work); j.Finish(nil) })
+		q.Close()
+		if want := "a1 a2 b1 c1 a3 b2 a4 a5"; strings.Join(got, " ") != want {
+			t.Errorf("got %v, want %s", got, want)
+		}
+	})
+}
+
+func TestOnlyAJobThatNoWorkerHasTakenRunsOutOfPatience(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		q := Queue[int]{Patience: 3 * time.Second}
+		q.Add(func(j *Job[int]) { time.Sleep(2 * time.Second); j.Finish(nil) })
+		results := make([]error, 3)
+		for i := range results {
+			synctest.Wait()
+			go func() { results[i] = q.Do(i) }()
+		}
+		time.Sleep(time.Minute)
+		synctest.Wait()
+		if results[0] != nil || results[1] != nil || !errors.Is(results[2], ErrUnavailable) || q.Waiting() != 0 {
+			t.Errorf("got %v", results)
+		}
+	})
 }

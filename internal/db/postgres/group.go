@@ -1,11 +1,8 @@
 package postgres
 
 import (
-	"context"
+	"cmp"
 	"errors"
-	"fmt"
-	"slices"
-	"time"
 
 	"orderd/internal/db"
 )
@@ -17,8 +14,11 @@ import (
 //
 // A server sends one group at a time. Two at once are each smaller, and slower.
 const (
-	maxPerGroup = 256 // bounds how long the first waits for the last
-	maxSendings = 3   // after which every write of the group runs alone
+	// A group is full at either size, which bounds its memory and the wait behind it.
+	maxPerGroup   = 256
+	maxGroupBytes = 512 << 10
+
+	maxSendings = 3 // after which every write of the group runs alone
 
 	// A group waits this long for a lock, which is time for a rival's commit. So
 	// neither a stuck key nor two groups that hold each other's keys stall it.
@@ -26,132 +26,88 @@ const (
 	noLockTimeout    = "0"
 )
 
-type write struct {
-	fn    func(db.Tx) error
-	asked time.Time
-}
-
-// member is a write in a group, and the statements that it has made.
-type member struct {
-	job        *db.Job[write]
-	statements []*statement
-	out        bool
-}
-
-// WriteFor implements db.DB.
-func (d *DB) WriteFor(clientID int64, fn func(db.Tx) error) error {
-	if !d.places.Take(clientID) {
-		return db.ErrFlood
-	}
-	defer d.places.Leave(clientID)
-	if err := d.writes.Do(write{fn, time.Now()}); !errors.Is(err, errAlone) {
-		return err
-	}
-	return d.Write(fn)
-}
+type group struct{ in, out []*db.Job[write] }
 
 func (d *DB) writeGroup(first *db.Job[write]) {
-	if time.Since(first.Work.asked) > deadline {
-		first.Finish(fmt.Errorf("%w: the writes ahead have taken more than %s", db.ErrUnavailable, deadline))
-		return
-	}
-	var group []*member
-	ctx, cancel := context.WithTimeout(context.Background(), deadline)
-	err := d.borrow(ctx, d.writers, func(s session) error {
-		now, err := d.begin(s, groupLockTimeout)
-		if group = d.gather(first); err != nil {
-			return err
-		}
-		return d.commitGroup(s, now, group)
-	})
-	cancel()
-	if group == nil {
-		group = d.gather(first)
-	}
-	// Those taken out go last, so that a duplicate finds its winner committed.
-	if in := stillIn(group); len(in) > 0 {
-		d.count(len(in), err)
-		for _, m := range in {
-			m.job.Finish(err)
+	g, err := group{in: []*db.Job[write]{first}}, errAlone
+	for sent := 0; sent < maxSendings && len(g.in) > 0 && errors.Is(err, errAlone); sent++ {
+		err = d.transact(groupLockTimeout, func(t tx) error { return g.send(t, &d.grouped, sent == 0) })
+		if err != nil && !errors.Is(err, db.ErrUnavailable) {
+			err = errAlone // also if the commit was refused, and it is not known for whom
 		}
 	}
-	for _, m := range group {
-		if m.out {
-			m.job.Finish(errAlone)
-		}
+	for _, j := range g.in {
+		j.Finish(err)
+	}
+	for _, j := range g.out { // last, so that a duplicate finds its winner committed
+		j.Finish(errAlone)
 	}
 }
 
-func (d *DB) gather(first *db.Job[write]) (group []*member) {
-	for _, job := range d.writes.Fill([]*db.Job[write]{first}, maxPerGroup) {
-		group = append(group, &member{job: job})
+// send runs the writes that are in, each in a copy of t, and takes out those that
+// do not simply succeed. If gather is set, those in waiting join them.
+func (g *group) send(t tx, waiting *db.Queue[write], gather bool) error {
+	b := batch{guards: map[guard]*statement{}}
+	var txs []*tx
+	for t.grouped = true; len(txs) < len(g.in); {
+		own := new(t)
+		if err := db.Safely(g.in[len(txs)].Work, own); cmp.Or(own.err, err) != nil {
+			own.err = errAlone
+		} else {
+			b.add(own.held)
+		}
+		if txs = append(txs, own); gather && b.bytes < maxGroupBytes {
+			g.in = waiting.Fill(g.in, min(len(txs)+1, maxPerGroup))
+		}
 	}
-	return group
-}
-
-func stillIn(group []*member) []*member {
-	return slices.DeleteFunc(slices.Clone(group), func(m *member) bool { return m.out })
-}
-
-// commitGroup commits the members that it does not take out. s has begun.
-func (d *DB) commitGroup(s session, now db.Moment, group []*member) error {
-	for range maxSendings {
-		guards := map[guard]*statement{}
-		for _, m := range stillIn(group) {
-			t := &tx{db: d, now: now, guards: guards}
-			m.out = db.Safely(m.job.Work.fn, t) != nil || t.err != nil
-			m.statements = t.held
-		}
-		in := stillIn(group)
-		if len(in) == 0 {
-			return nil
-		}
-		if err := sendGroup(s, in); err != nil {
-			return err
-		}
-		if len(stillIn(in)) == len(in) {
-			if err := s.exec(`COMMIT`); sqlState(err) == "" || s.conn.IsClosed() {
+	if len(b.statements) > 0 {
+		if ran, err := t.session.send(b.statements...); err != nil {
+			if t.session.conn.IsClosed() || ran == len(b.statements) {
 				return err
 			}
-			break // refused, as by a deferred constraint, and not known for whom
-		}
-		if len(stillIn(in)) == 0 {
-			return nil
-		}
-		err := s.exec(`ROLLBACK`)
-		if err == nil {
-			now, err = d.begin(s, groupLockTimeout)
-		}
-		if err != nil {
-			return err
+			b.statements[ran].verdict = err
 		}
 	}
-	for _, m := range group {
-		m.out = true
+	all := g.in
+	g.in = nil
+	for i, j := range all {
+		if cmp.Or(txs[i].err, firstVerdict(txs[i].held)) == nil {
+			g.in = append(g.in, j)
+		} else {
+			g.out = append(g.out, j)
+		}
+	}
+	if len(g.in) == 0 || firstVerdict(b.statements) != nil {
+		return errAlone
 	}
 	return nil
 }
 
-// sendGroup takes out the members whose statements did not simply succeed.
-func sendGroup(s session, in []*member) error {
-	var all []*statement
-	seen := map[*statement]bool{}
-	for _, m := range in {
-		for _, st := range m.statements {
-			if !seen[st] {
-				seen[st], all = true, append(all, st)
+// batch is the statements of a group.
+type batch struct {
+	statements []*statement
+	guards     map[guard]*statement
+	bytes      int
+}
+
+type guard struct{ query, arg string }
+
+// add appends a write's statements. A guard that is there already is not sent
+// again, but takes its twin's place in held: that is over half of an order's.
+func (b *batch) add(held []*statement) {
+	for i, st := range held {
+		if st.guard {
+			key := guard{st.query, st.args[0].(string)}
+			if first := b.guards[key]; first != nil {
+				held[i] = first
+				continue
 			}
+			b.guards[key] = st
+		}
+		b.statements = append(b.statements, st)
+		for _, arg := range st.args {
+			text, _ := arg.(string)
+			b.bytes += len(text)
 		}
 	}
-	ran, err := s.send(all...)
-	if err != nil {
-		if s.conn.IsClosed() || s.ctx.Err() != nil || ran == len(all) {
-			return err
-		}
-		all[ran].verdict = err
-	}
-	for _, m := range in {
-		m.out = firstVerdict(m.statements) != nil
-	}
-	return nil
 }

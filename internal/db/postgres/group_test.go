@@ -13,11 +13,9 @@ import (
 	"orderd/internal/pgtest"
 )
 
-type writeFunc = func(db.Tx) error
-
 var errTaken, errRefused = errors.New("taken"), errors.New("refused")
 
-func claim(keys ...string) writeFunc {
+func claim(keys ...string) write {
 	return func(tx db.Tx) (err error) {
 		for _, key := range keys {
 			err = tx.MustChange(errTaken, `INSERT INTO closures VALUES ($1) ON CONFLICT DO NOTHING`, key)
@@ -26,11 +24,11 @@ func claim(keys ...string) writeFunc {
 	}
 }
 
-func then(first, second writeFunc) writeFunc {
+func then(first, second write) write {
 	return func(tx db.Tx) error { return errors.Join(first(tx), second(tx)) }
 }
 
-func unlessClosed(gate string) writeFunc {
+func unlessClosed(gate string) write {
 	return func(tx db.Tx) error {
 		return tx.Forbid(errRefused, "gates", `SELECT 1 FROM closures WHERE name = $1`, gate)
 	}
@@ -38,13 +36,13 @@ func unlessClosed(gate string) writeFunc {
 
 // queue opens a database whose groups do not start, and queues the writes in
 // their order. run then sends them as one group, and returns their results.
-func queue(t *testing.T, url string, writes ...writeFunc) (d *DB, run func() []error) {
+func queue(t *testing.T, url string, writes ...write) (d *DB, run func() []error) {
 	d, err := connect(t.Context(), url, true)
 	if err != nil {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = d.Close() })
-	d.lookUps.Add(d.lookUp)
+	d.grouped.Patience = 0
 	results := make([]error, len(writes))
 	var all sync.WaitGroup
 	for i, w := range writes {
@@ -52,7 +50,7 @@ func queue(t *testing.T, url string, writes ...writeFunc) (d *DB, run func() []e
 		apitest.Eventually(t, "the write is queued", func() bool { return d.Stats().Waiting > i })
 	}
 	return d, func() []error {
-		d.writes.Add(d.writeGroup)
+		d.grouped.Add(d.writeGroup)
 		all.Wait()
 		return results
 	}
@@ -114,7 +112,7 @@ func TestManyErrorsInAGroupFailOnlyTheirOwnWrites(t *testing.T) {
 }
 
 func TestAJudgeThatFailsTouchesNoOtherInItsGroup(t *testing.T) {
-	check := func(judge func(db.Row) error) writeFunc {
+	check := func(judge func(db.Row) error) write {
 		return func(tx db.Tx) error { return tx.Check(judge, `SELECT 'text'`) }
 	}
 	d, run := queue(t, pgtest.URL(t),
@@ -171,8 +169,8 @@ func TestAGroupThatQueuesBehindAClosingSeesItWhateverTheDefaults(t *testing.T) {
 	results := make(chan []error)
 	go func() { results <- run() }()
 	apitest.Eventually(t, "the write waits by itself", func() bool {
-		return len(d.alone) > 0 && d.QueryRow(`SELECT pid FROM pg_stat_activity
-			WHERE application_name = current_setting('application_name') AND wait_event = 'advisory'`).Scan(new(int)) == nil
+		return d.QueryRow(`SELECT pid FROM pg_locks -- for longer than a group would
+			WHERE classid = hashtext(current_schema())::oid AND waitstart < clock_timestamp() - interval '100ms'`).Scan(new(int)) == nil
 	})
 	pgtest.Exec(t, closing, `COMMIT`)
 	wantResults(t, <-results, "refused")
@@ -183,6 +181,9 @@ func TestOneLookUpsErrorTouchesNoOther(t *testing.T) {
 	var all sync.WaitGroup
 	for i := range int64(200) {
 		all.Go(func() {
+			if i%7 == 0 && d.QueryRow(`SELECT 'text'`).Scan(new(int)) == nil {
+				t.Error("text was scanned into a number")
+			}
 			var got int64
 			err := d.QueryRow(`SELECT 12 / $1::bigint`, i%4).Scan(&got)
 			if i%4 == 0 && sqlState(err) != "22012" || i%4 != 0 && (err != nil || got != 12/(i%4)) {
@@ -191,4 +192,54 @@ func TestOneLookUpsErrorTouchesNoOther(t *testing.T) {
 		})
 	}
 	all.Wait()
+}
+
+func TestAGroupEndsAtItsLimitInBytes(t *testing.T) {
+	large := func(tx db.Tx) error {
+		return tx.Exec(`SELECT length($1)`, db.JSON(strings.Repeat("x", maxGroupBytes/2)))
+	}
+	d, run := queue(t, pgtest.URL(t), large, large, large, large, claim("a"), claim("b"))
+	wantResults(t, run(), ok, ok, ok, ok, ok, ok)
+	if got := d.Stats(); got.Commits != 3 {
+		t.Errorf("got %+v, want 3 commits", got)
+	}
+}
+
+func TestAClientDoesNotWaitBehindAnothersFlood(t *testing.T) {
+	for name, each := range map[string]write{
+		"large": func(tx db.Tx) error { return tx.Exec(`SELECT length($1)`, strings.Repeat("x", maxGroupBytes)) },
+		"alone": func(tx db.Tx) error { tx.Lock("a"); return nil },
+	} {
+		d, _ := queue(t, pgtest.URL(t)+"&pool_max_conns=3") // of which one is for writes that run alone
+		d.alone.Patience = 0
+		var all sync.WaitGroup
+		held, release := make(chan struct{}), make(chan struct{})
+		if name == "alone" {
+			d.grouped.Add(d.writeGroup)
+			all.Go(func() { _ = d.alone.Do(func(db.Tx) error { close(held); <-release; return nil }) })
+			<-held
+		}
+		var ahead uint64
+		for i, client := range append(slices.Repeat([]int64{1}, 10), 2) {
+			all.Go(func() {
+				if err := d.WriteFor(client, func(tx db.Tx) error {
+					if client == 2 {
+						ahead = d.Stats().Commits
+					}
+					return each(tx)
+				}); err != nil {
+					t.Error(err)
+				}
+			})
+			apitest.Eventually(t, "the write is queued", func() bool {
+				return d.alone.Waiting() > i || name == "large" && d.grouped.Waiting() > i
+			})
+		}
+		if close(release); name == "large" {
+			d.grouped.Add(d.writeGroup)
+		}
+		if all.Wait(); ahead > 3 {
+			t.Errorf("%s: it waited for %d commits", name, ahead)
+		}
+	}
 }

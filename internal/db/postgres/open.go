@@ -19,6 +19,7 @@ import (
 
 const (
 	connectTimeout = 2 * time.Second // for each host; it leaves time within deadline for the next
+	pingTimeout    = time.Second     // for a connection that has been idle
 	defaultConns   = 24              // four servers fit in PostgreSQL's default max_connections
 )
 
@@ -32,98 +33,79 @@ func IsURL(name string) bool {
 	return strings.HasPrefix(name, "postgres://") || strings.HasPrefix(name, "postgresql://")
 }
 
-// Open connects to the host in url that can write, and brings the database to
-// the newest format. Only with create may it be an empty one.
-func Open(ctx context.Context, url string, create bool) (*DB, error) {
-	d, err := connect(ctx, url, create)
-	if err != nil {
-		return nil, err
-	}
-	d.writes.Add(d.writeGroup)
-	for range lookUpWorkers {
-		d.lookUps.Add(d.lookUp)
-	}
-	return d, nil
-}
-
+// connect is Open, but no group is sent yet.
 func connect(ctx context.Context, url string, create bool) (*DB, error) {
-	target, err := parseURL(url)
+	config, err := parseURL(url)
 	if err != nil {
 		return nil, err
 	}
-	d := &DB{
-		settings: target.settings,
-		places:   db.NewPlaces(db.WritePlaces),
-	}
-	err = target.setUp(ctx, func(tx pgx.Tx) error {
-		if err := migrate(ctx, tx, create); err != nil {
-			return err
-		}
-		return tx.QueryRow(ctx, `SELECT coalesce(max(steady - wall), 0) FROM clock`).Scan(&d.offset)
-	})
-	if err != nil {
+	if err := setUp(ctx, config, create, func(pgx.Tx) error { return nil }); err != nil {
 		return nil, err
 	}
 
-	// A third of the connections read. Writes that wait for a lock by themselves
-	// leave one for the groups.
-	reading := target.MaxConns / 3
-	if target.MaxConns == 2 {
-		reading = 1
-	}
-	writing := target.MaxConns - reading
-	d.alone = make(chan struct{}, max(1, writing-1))
-	if d.writers, err = target.newPool(writing, d.requireStandby); err != nil {
+	d := &DB{places: db.NewPlaces(db.WritePlaces)}
+	reading := (config.MaxConns + 1) / 3
+	writing := config.MaxConns - reading
+	if d.writers, err = d.newPool(config, writing, requireStandby); err != nil {
 		return nil, err
 	}
 	if reading == 0 {
 		d.readers = d.writers
-	} else if d.readers, err = target.newPool(reading, nil); err != nil {
+	} else if d.readers, err = d.newPool(config, reading, nil); err != nil {
 		d.writers.Close()
 		return nil, err
+	}
+
+	d.lookUps.Patience, d.grouped.Patience, d.alone.Patience = deadline, deadline, deadline
+	for range lookUpWorkers {
+		d.lookUps.Add(d.lookUp)
+	}
+	for range max(1, writing-1) { // which leaves a connection for the groups
+		d.alone.Add(d.writeAlone)
 	}
 	return d, nil
 }
 
-// target is where to connect, and what to set there.
-type target struct {
-	*pgxpool.Config
-	settings settings
-}
-
-func parseURL(url string) (target, error) {
+func parseURL(url string) (*pgxpool.Config, error) {
 	config, err := pgxpool.ParseConfig(url)
 	if err != nil {
-		return target{}, errBadURL
+		return nil, errBadURL
 	}
 	// An @ beyond the user's part ends a password that was taken for a host or a
 	// database, and errors would quote those.
 	_, rest, _ := strings.Cut(url, "://")
 	if user, rest, ok := strings.Cut(rest, "@"); ok && (strings.ContainsAny(user, "/?#") || strings.Contains(rest, "@")) {
-		return target{}, errBadURL
+		return nil, errBadURL
 	}
 	if plain, err := pgconn.ParseConfig(url); err == nil && plain.RuntimeParams["pool_max_conns"] == "" {
 		config.MaxConns = defaultConns
 	}
 	c := config.ConnConfig
-	if c.ConnectTimeout == 0 {
-		c.ConnectTimeout = connectTimeout
-	}
+	c.ConnectTimeout = cmp.Or(c.ConnectTimeout, connectTimeout)
 	// A replica may lag, and so call a used key unused.
 	c.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
 	c.RuntimeParams["application_name"] = cmp.Or(c.RuntimeParams["application_name"], "orderd")
 	c.RuntimeParams["client_encoding"] = "UTF8"
 
-	settings := settings{searchPath: c.RuntimeParams["search_path"], prepares: c.DefaultQueryExecMode != pgx.QueryExecModeExec}
+	searchPath := c.RuntimeParams["search_path"]
 	delete(c.RuntimeParams, "search_path") // which PgBouncer refuses at the start
-	c.AfterConnect = settings.afterConnect
-	return target{config, settings}, nil
+	c.AfterConnect = func(ctx context.Context, conn *pgconn.PgConn) error {
+		return setUpSession(ctx, conn, searchPath, c.DefaultQueryExecMode != pgx.QueryExecModeExec)
+	}
+	return config, nil
 }
 
-func (t target) newPool(size int32, afterConnect func(context.Context, *pgx.Conn) error) (*pgxpool.Pool, error) {
-	config := t.Copy()
-	config.MaxConns, config.MinConns, config.MinIdleConns = size, t.MinConns*size/t.MaxConns, t.MinIdleConns*size/t.MaxConns
+func (d *DB) newPool(all *pgxpool.Config, size int32, afterConnect func(context.Context, *pgx.Conn) error) (*pgxpool.Pool, error) {
+	config := all.Copy()
+	config.MaxConns, config.MinConns, config.MinIdleConns = size, all.MinConns*size/all.MaxConns, all.MinIdleConns*size/all.MaxConns
 	config.BeforeConnect, config.AfterConnect = forbidCancel, afterConnect
+	config.PingTimeout = cmp.Or(config.PingTimeout, pingTimeout)
+	config.BeforeClose = func(conn *pgx.Conn) {
+		if conn.IsClosed() { // it broke, perhaps in the pool's ping
+			d.reconnect()
+			_ = conn.PgConn().Conn().Close() // or it keeps its place while pgx waits for a last word
+		}
+	}
 	return pgxpool.NewWithConfig(context.Background(), config)
 }
 
@@ -146,9 +128,9 @@ func forbidCancel(_ context.Context, c *pgx.ConnConfig) error {
 	return nil
 }
 
-// setUp runs fn in a transaction that may take as long as it needs.
-func (t target) setUp(ctx context.Context, fn func(pgx.Tx) error) error {
-	conn, err := pgx.ConnectConfig(ctx, t.ConnConfig)
+// setUp migrates and runs fn, in a transaction that may take as long as it needs.
+func setUp(ctx context.Context, config *pgxpool.Config, create bool, fn func(pgx.Tx) error) error {
+	conn, err := pgx.ConnectConfig(ctx, config.ConnConfig)
 	if err != nil {
 		return advise(err)
 	}
@@ -157,9 +139,11 @@ func (t target) setUp(ctx context.Context, fn func(pgx.Tx) error) error {
 		return fmt.Errorf("the database's encoding is %s, which cannot hold all text; create one with ENCODING 'UTF8'", encoding)
 	}
 	return advise(pgx.BeginTxFunc(ctx, conn, pgx.TxOptions{IsoLevel: pgx.ReadCommitted}, func(tx pgx.Tx) error {
-		_, err := t.settings.send(session{ctx, conn})
+		err := session{ctx, conn}.start(
+			newStatement(nil, `SET LOCAL statement_timeout = 0`),
+			newStatement(nil, `SET LOCAL idle_in_transaction_session_timeout = '1min'`))
 		if err == nil {
-			_, err = tx.Exec(ctx, `SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = '1min'`)
+			err = migrate(ctx, tx, create)
 		}
 		if err != nil {
 			return err

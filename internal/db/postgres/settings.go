@@ -28,41 +28,36 @@ const setAll = `SELECT
 	set_config('enable_mergejoin', 'off', $2),
 	set_config('jit', 'off', $2)`
 
-// settings are made once for a session that is ours alone. A pooler may refuse,
-// drop or share a session's, so through one they go with every transaction.
-type settings struct {
-	searchPath string
-	prepares   bool // statements are prepared in the session
-}
+const pooled = "pooled" // the key of the search path, in the custom data of a connection to a pooler
 
-const direct = "direct" // in a connection's custom data
-
-func (s settings) afterConnect(ctx context.Context, conn *pgconn.PgConn) error {
+// setUpSession makes the settings once, if the session is ours alone. A pooler may
+// refuse, drop or share a session's, so through one they go with every transaction.
+func setUpSession(ctx context.Context, conn *pgconn.PgConn, searchPath string, prepares bool) error {
 	// A pooler makes up the process id that it tells us.
 	backend := conn.ExecParams(ctx, `SELECT pg_backend_pid()`, nil, nil, nil, nil).Read()
-	switch {
-	case backend.Err != nil:
+	if backend.Err != nil {
 		return backend.Err
-	case string(backend.Rows[0][0]) == strconv.FormatUint(uint64(conn.PID()), 10):
-		conn.CustomData()[direct] = true
-		return conn.ExecParams(ctx, setAll, [][]byte{[]byte(s.searchPath), []byte("false")}, nil, nil, nil).Read().Err
-	case s.prepares && s.searchPath != "": // a batch is prepared before its first statement has run
-		return conn.ExecParams(ctx, `SELECT set_config('search_path', $1, false)`, [][]byte{[]byte(s.searchPath)}, nil, nil, nil).Read().Err
+	}
+	if string(backend.Rows[0][0]) == strconv.FormatUint(uint64(conn.PID()), 10) {
+		return conn.ExecParams(ctx, setAll, [][]byte{[]byte(searchPath), []byte("false")}, nil, nil, nil).Read().Err
+	}
+	conn.CustomData()[pooled] = searchPath
+	if prepares && searchPath != "" { // a batch is prepared before its first statement has run
+		return conn.ExecParams(ctx, `SELECT set_config('search_path', $1, false)`, [][]byte{[]byte(searchPath)}, nil, nil, nil).Read().Err
 	}
 	return nil
 }
 
-// needed is what a transaction has to start with.
-func (s settings) needed(in session) []*statement {
-	if in.conn.PgConn().CustomData()[direct] != nil {
-		return nil
+// settings is what a transaction has to start with.
+func (s session) settings() []*statement {
+	if searchPath, ok := s.conn.PgConn().CustomData()[pooled]; ok {
+		return []*statement{newStatement(nil, setAll, searchPath, true)}
 	}
-	return []*statement{{query: setAll, args: []any{s.searchPath, true}}}
+	return nil
 }
 
-// send is session.send for statements that start a transaction.
-func (s settings) send(in session, statements ...*statement) (ran int, _ error) {
-	needed := s.needed(in)
-	ran, err := in.send(append(needed, statements...)...)
-	return max(0, ran-len(needed)), err
+// start is send for the first statements of a transaction.
+func (s session) start(statements ...*statement) error {
+	_, err := s.send(append(s.settings(), statements...)...)
+	return err
 }

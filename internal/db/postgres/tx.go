@@ -12,33 +12,33 @@ import (
 
 // tx holds statements back until a result is needed, and sends them together.
 //
-// In a group it has no session and can only hold them. A write that needs a
-// result, or a lock for itself, then fails with errAlone.
+// In a group it can only hold them. A write that needs a result, or a lock for
+// itself, then fails with errAlone.
 type tx struct {
-	db      *DB
+	session session
+	ids     *db.IDs
 	now     db.Moment
-	session *session
+	grouped bool
 	held    []*statement
-	guards  map[guard]*statement // Forbid's statements, which a group sends once
 	err     error
 }
 
-type guard struct{ query, arg string }
+var errAlone = errors.New("this must be run by itself")
 
 func (t *tx) Now() db.Moment { return t.now }
-func (t *tx) NewID() string  { return t.db.ids.Next(t.now.Steady) }
+func (t *tx) NewID() string  { return t.ids.Next(t.now.Steady) }
 
-func (t *tx) hold(st *statement) error {
-	t.held = append(t.held, st)
+func (t *tx) hold(statements ...*statement) error {
+	t.held = append(t.held, statements...)
 	return t.err
 }
 
-// flush sends what is held. The first verdict or error sticks.
-func (t *tx) flush() error {
-	if t.session == nil {
+// flush sends what is held, and then more. The first verdict or error sticks.
+func (t *tx) flush(more ...*statement) error {
+	if t.grouped {
 		t.err = errAlone
 	}
-	if t.err == nil && len(t.held) > 0 {
+	if t.hold(more...) == nil && len(t.held) > 0 {
 		ran, err := t.session.send(t.held...)
 		t.err = cmp.Or(firstVerdict(t.held[:ran]), err)
 	}
@@ -62,36 +62,33 @@ func (t *tx) QueryRow(query string, args ...any) db.Row {
 	})
 }
 
-func (t *tx) Query(query string, args ...any) iter.Seq[db.Row] {
-	return rowsOf(query, args, func(st *statement) error {
-		_ = t.hold(st)
-		return t.flush()
-	})
-}
+func (t *tx) Query(query string, args ...any) iter.Seq[db.Row] { return rowsOf(t.flush, query, args) }
 
-func (t *tx) Exec(query string, args ...any) error {
-	return t.hold(&statement{query: query, args: args})
-}
+func (t *tx) Exec(query string, args ...any) error { return t.hold(newStatement(nil, query, args...)) }
 
 func (t *tx) MustChange(orElse error, query string, args ...any) error {
-	return t.hold(&statement{query: query, args: args, changed: func(count int64) error {
-		if count == 0 {
+	return t.hold(newStatement(func(rows pgx.Rows) error {
+		if changed(rows) == 0 {
 			return orElse
 		}
 		return nil
-	}})
+	}, query, args...))
+}
+
+func (t *tx) Change(query string, args ...any) (count int64, _ error) {
+	err := t.flush(newStatement(func(rows pgx.Rows) error { count = changed(rows); return nil }, query, args...))
+	return count, err
+}
+
+func changed(rows pgx.Rows) int64 {
+	rows.Close()
+	return rows.CommandTag().RowsAffected()
 }
 
 func (t *tx) Check(judge func(db.Row) error, query string, args ...any) error {
-	return t.hold(&statement{query: query, args: args, rows: func(rows pgx.Rows) error {
+	return t.hold(newStatement(func(rows pgx.Rows) error {
 		return db.Safely(func(db.Tx) error { return judge(firstOf(rows)) }, t)
-	}})
-}
-
-func (t *tx) Change(query string, args ...any) (changed int64, _ error) {
-	_ = t.hold(&statement{query: query, args: args, changed: func(count int64) error { changed = count; return nil }})
-	err := t.flush()
-	return changed, err
+	}, query, args...))
 }
 
 // A lock is a statement of its own, so that the next one's snapshot is taken
@@ -102,32 +99,19 @@ const (
 )
 
 func (t *tx) Lock(name string) {
-	if t.session == nil {
+	if t.grouped {
 		t.err = errAlone // a lock cannot keep out the others in one transaction
 	}
 	_ = t.Exec(lockAlone, name)
 }
 
 func (t *tx) Forbid(refusal error, lock, query, arg string) error {
-	t.holdOnce(guard{lockShared, lock}, nil)
-	t.holdOnce(guard{query, arg}, func(rows pgx.Rows) error {
-		if rows.Next() {
-			return refusal
-		}
-		return nil
-	})
-	return t.err
+	return t.hold(
+		&statement{guard: true, query: lockShared, args: []any{lock}},
+		&statement{guard: true, query: query, args: []any{arg}, judge: func(rows pgx.Rows) error {
+			if rows.Next() {
+				return refusal
+			}
+			return nil
+		}})
 }
-
-func (t *tx) holdOnce(g guard, rows func(pgx.Rows) error) {
-	st := t.guards[g]
-	if st == nil {
-		st = &statement{query: g.query, args: []any{g.arg}, rows: rows}
-		if t.guards != nil {
-			t.guards[g] = st
-		}
-	}
-	_ = t.hold(st)
-}
-
-var errAlone = errors.New("this must be run by itself")

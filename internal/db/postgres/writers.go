@@ -35,18 +35,37 @@ const (
 		AND (` + tenths + ` - objid::bigint) % ` + wrap + ` BETWEEN 20 AND ` + wrap + ` / 2)`
 )
 
-// begin starts a transaction. It is READ COMMITTED so that a loser sees its
-// winner, and an order sees the closing for which it has waited.
-func (d *DB) begin(s session, lockTimeout string) (now db.Moment, err error) {
-	_, err = s.send(slices.Concat(
-		[]*statement{{query: `BEGIN ISOLATION LEVEL READ COMMITTED`}},
-		d.settings.needed(s),
-		[]*statement{{query: showWriter, args: []any{lockTimeout}, rows: func(rows pgx.Rows) error {
-			return firstOf(rows).Scan(&now.Steady, nil, nil, nil)
-		}}},
-	)...)
-	now.Wall = d.Wall(now.Steady)
-	return now, err
+// A third lock is held from a commit's start to its end, and so through its wait
+// for the standby. Its key is a number of our own, and the session's process id.
+const (
+	committing = `1869767780`
+	commit     = `SELECT pg_advisory_xact_lock(` + committing + `, pg_backend_pid()); COMMIT`
+)
+
+// transact commits what fn sends, unless it fails. It is READ COMMITTED so that a
+// loser sees its winner, and an order sees the closing for which it has waited.
+func (d *DB) transact(lockTimeout string, fn func(tx) error) error {
+	offset, err := d.offset()
+	if err != nil {
+		return err
+	}
+	return d.borrow(d.writers, func(s session) error {
+		var steady db.Time
+		_, err := s.send(slices.Concat(
+			[]*statement{{query: `BEGIN ISOLATION LEVEL READ COMMITTED`}},
+			s.settings(),
+			[]*statement{newStatement(scan(&steady, nil, nil, nil), showWriter, lockTimeout)},
+		)...)
+		if err == nil {
+			err = fn(tx{session: s, ids: &d.ids, now: db.Moment{Wall: steady - offset, Steady: steady}})
+		}
+		if err == nil {
+			if err = s.exec(commit); err == nil {
+				d.commits.Add(1)
+			}
+		}
+		return err
+	})
 }
 
 const (
@@ -73,19 +92,20 @@ func (d *DB) Settled(after, newest int64) (int64, error) {
 // evictStalled ends the writers whose server fell silent halfway through sending
 // a batch. None of PostgreSQL's timeouts covers that state, so whoever has waited
 // for one in vain does it.
+//
+// One may have gone on since it was seen. Ended while it waits for the standby,
+// its write would show without it. So its commit's lock is taken first.
 func (d *DB) evictStalled() error {
-	return d.QueryRow(`SELECT count(pg_terminate_backend(pid, 1000)) FROM ` + overdue + ` AND wait_event = 'ClientRead'`).Scan(new(int64))
+	return d.QueryRow(`SELECT count(CASE WHEN pg_try_advisory_xact_lock(` + committing + `, pid) THEN pg_terminate_backend(pid, 1000) END)
+		FROM ` + overdue + ` AND wait_event = 'ClientRead'`).Scan(new(int64))
 }
 
 // requireStandby refuses a new connection for writing while a commit is stuck
 // waiting for the standby. Each such commit keeps its session after we have given
 // up on it, and more of them would use up the connection limit.
-func (d *DB) requireStandby(ctx context.Context, conn *pgx.Conn) error {
+func requireStandby(ctx context.Context, conn *pgx.Conn) error {
 	var stuck int64
-	_, err := d.settings.send(session{ctx, conn}, &statement{
-		query: `SELECT count(*) FROM ` + overdue + ` AND wait_event = 'SyncRep'`,
-		rows:  func(rows pgx.Rows) error { return firstOf(rows).Scan(&stuck) },
-	})
+	err := session{ctx, conn}.start(newStatement(scan(&stuck), `SELECT count(*) FROM `+overdue+` AND wait_event = 'SyncRep'`))
 	if err == nil && stuck > 0 {
 		err = fmt.Errorf("the synchronous standby is away: %d commits wait for it", stuck)
 	}
