@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -126,7 +127,9 @@ func TestADiskThatFillsAndIsFreed(t *testing.T) {
 	d.send(s.client, "first").WantReplayOf(first)
 	s.client.Get(first.Location()).Want(200)
 	s.operator.Get("/admin/events").Want(200)
-	s.client.Get("/healthz").WantProblem(503, "unavailable")
+	if got := s.client.Get("/healthz").WantProblem(503, "unavailable"); !strings.Contains(got.Body, "disk") {
+		t.Errorf("got %v", got)
+	}
 	wantFailure(t, orderd(t, "backup", "--db", d.db, filepath.Join(dir, "backup.db")), "full")
 	if left, _ := filepath.Glob(filepath.Join(dir, "*")); len(left) != 5 { // with lost+found
 		t.Errorf("the failed backup left something: %v", left)
@@ -144,6 +147,57 @@ func TestADiskThatFillsAndIsFreed(t *testing.T) {
 	must(t, os.Remove(filler))
 	apitest.Eventually(t, "it has recovered", func() bool { return s.client.Get("/healthz").Status == 200 })
 	d.audit(s)
+}
+
+func TestABoxThatItsBacklogHasFilledFreesItself(t *testing.T) {
+	t.Parallel()
+	d, o := deploy(t, filepath.Join(mount(t, newImage(t, "16M")), "orderd.db")), newOffice(t)
+	o.answer = func(pushed) int { return 503 }
+	o.subscribe(d, "hq", o.url)
+	flags := []string{"--ttl", "1ms", "--retain", "1ms", "--retain-open", "1ms"}
+	s := d.serve(flags...)
+	large := strings.TrimSuffix(apitest.Order, "}") + `,"metadata":{"a":"` + strings.Repeat("x", 60_000) + `"}}`
+	var acked sync.Map
+	order := func(int) apitest.Answer {
+		got := s.client.Post("/orders", fmt.Sprint(rand.Uint64()), large)
+		if got.Status == 201 {
+			acked.Store(got.Field("id"), true)
+		} else if !strings.Contains(got.WantProblem(503, "unavailable").Field("detail"), "disk") {
+			t.Errorf("got %v", got)
+		}
+		return got
+	}
+	fill := func() {
+		apitest.Eventually(t, "the disk is full", func() bool {
+			apitest.Together(32, order)
+			return strings.Contains(s.operator.Get("/metrics").Body, "\norderd_disk_room_bytes 0\n")
+		})
+	}
+	first := order(0).Want(201)
+	for _, stop := range []func(*server){(*server).kill, (*server).stop} {
+		fill()
+		stop(s)
+		s = d.serve(flags...)
+		s.client.Get(first.Location()).Want(200)
+	}
+	fill()
+	output(t, orderd(t, "token", "add", "--db", d.db, "bob"))
+
+	o.with(func() { o.answer = nil })
+	apitest.Eventually(t, "all is deleted", func() bool { return len(apitest.All[apitest.Object](s.client, "/orders", "")) == 0 })
+	orders := 0
+	for id := range acked.Range {
+		o.with(func() {
+			if orders++; len(o.acted[id.(string)]) != 1 {
+				t.Errorf("%s was not delivered", id)
+			}
+		})
+	}
+	if t.Logf("%d orders of 60 KB", orders); orders < 30 {
+		t.Error("the disk was hardly used")
+	}
+	s.client.Get("/healthz").Want(200)
+	order(0).Want(201)
 }
 
 func TestAReadOnlyFolderIsNamed(t *testing.T) {

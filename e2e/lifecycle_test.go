@@ -123,7 +123,9 @@ func TestAUnixSocketAlsoAfterACrash(t *testing.T) {
 	s := serve()
 	wantFailure(t, orderd(t, "--db", d.db, "--addr", "unix:"+socket), "in use")
 	d.send(s.client, "k").WantFirst(201)
+	output(t, orderd(t, "health", "--addr", "unix:"+socket))
 	s.kill()
+	wantFailure(t, orderd(t, "health", "--addr", "unix:"+socket), "refused")
 	s = serve()
 	d.audit(s)
 	s.stop()
@@ -144,8 +146,27 @@ func TestTLS(t *testing.T) {
 
 	s := deploySQLite(t).serve("--tls-cert", certFile, "--tls-key", keyFile)
 	s.client.Get("/healthz").Want(400)
+	output(t, orderd(t, "health", "--addr", s.addr))
 	s.client.URL, s.client.HTTP = "https://"+s.addr, donor.Client()
 	s.client.Post("/orders", "k", apitest.Order).WantFirst(201)
+}
+
+func TestHealthAsksTheServerThatTheVariableNames(t *testing.T) {
+	t.Parallel()
+	d := deploySQLite(t)
+	_, port, _ := net.SplitHostPort(d.serve().addr)
+	health := func() *exec.Cmd {
+		cmd := orderd(t, "health")
+		cmd.Env = append(os.Environ(), "ORDERD_ADDR=:"+port) // as in the image
+		return cmd
+	}
+	output(t, health())
+	must(t, os.Remove(d.db+"-wal"))
+	wantFailure(t, health(), "WAL")
+
+	stranger := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
+	defer stranger.Close()
+	wantFailure(t, orderd(t, "health", "--addr", stranger.Listener.Addr().String()), "not orderd's answer")
 }
 
 func readFile(t *testing.T, path string) string {

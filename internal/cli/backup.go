@@ -1,20 +1,77 @@
 package cli
 
 import (
+	"errors"
+	"fmt"
+	"os"
+	"syscall"
+	"time"
+
 	"github.com/spf13/cobra"
 
+	"orderd/internal/backup"
 	"orderd/internal/db/sqlite"
+	"orderd/internal/observe"
 )
 
 func (p *Program) backupCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "backup DEST", Short: "Copy the SQLite database to a new file, even while it is served."}
+	cmd := &cobra.Command{
+		Use: "backup DEST", Short: "Copy the SQLite database to a new file, even while it is served.",
+		Long: "With - as DEST the copy goes to stdout. It is first made and checked in the temporary folder.",
+	}
+	return onFile(cmd, func(file, dest string) error {
+		if dest != "-" {
+			return sqlite.Backup(cmd.Context(), file, dest)
+		}
+		if observe.IsTerminal(p.Stdout) {
+			return errors.New("stdout is a terminal; send the backup to a file or a pipe")
+		}
+		catch(syscall.SIGPIPE) // so that a reader that has gone is reported
+		return backup.Stream(cmd.Context(), file, p.Stdout)
+	})
+}
+
+const forgotten = `Everything since then is forgotten:
+  - Keys used since are unused again, so a retry makes a new order. Reconcile before you let clients in.
+  - Events that were waiting are pushed again, and feed readers that were further ahead are refused.
+  - Tokens revoked since work again, and what was closed since is open.
+`
+
+func (p *Program) restoreCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "restore FILE", Short: "Replace the SQLite database with a backup. Stop its server first.",
+		Long: "With - as FILE the backup is read from stdin. The old files are moved into a folder beside the database.",
+	}
+	return onFile(cmd, func(file, from string) error {
+		if from == "-" && observe.IsTerminal(os.Stdin) {
+			return errors.New("stdin is a terminal; give the backup as a file or through a pipe")
+		}
+		done, err := backup.Restore(cmd.Context(), file, from, os.Stdin)
+		if err != nil {
+			return err
+		}
+		age := "which is ahead of this machine's clock"
+		if d := p.Machine.Now().Sub(time.UnixMilli(int64(done.Newest))); d >= 0 {
+			age = d.Round(time.Second).String() + " old"
+		}
+		fmt.Fprintf(p.Stdout, "Restored %s. The backup's newest record is from %s, %s.\n%s", file, done.Newest.RFC3339(), age, forgotten)
+		if done.Aside != "" {
+			fmt.Fprintf(p.Stdout, "The old files are in %s.\n", done.Aside)
+		}
+		return nil
+	})
+}
+
+// onFile gives cmd a --db that must name a file, and makes it call run with that
+// and its one argument.
+func onFile(cmd *cobra.Command, run func(file, arg string) error) *cobra.Command {
 	var file string
 	fileFlag(cmd, &file)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+	cmd.RunE = func(_ *cobra.Command, args []string) error {
 		if err := checkFile(file); err != nil {
 			return err
 		}
-		return sqlite.Backup(cmd.Context(), file, args[0])
+		return run(file, args[0])
 	}
 	return cmd
 }

@@ -10,7 +10,9 @@ func (p *Program) commands() []*cobra.Command {
 		p.tokenCommand(),
 		p.destinationCommand(),
 		p.backupCommand(),
+		p.restoreCommand(),
 		p.copyCommand(),
+		p.healthCommand(),
 		p.checkCommand(),
 		p.versionCommand(),
 	}

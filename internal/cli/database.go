@@ -57,7 +57,7 @@ func checkDB(name string) error {
 // checkFile refuses a --db that is not the name of a file.
 func checkFile(name string) error {
 	if postgres.IsURL(name) {
-		return usage(errors.New("--db: give the SQLite file to read from; to back up PostgreSQL, use pg_dump"))
+		return usage(errors.New("--db: give a SQLite file; for PostgreSQL, use pg_dump and pg_restore"))
 	}
 	return checkDB(name)
 }

@@ -18,12 +18,14 @@ import (
 	"orderd/internal/web"
 )
 
+const defaultAddr = "127.0.0.1:8080"
+
 // Settings are what a server runs with. They have been checked.
 type Settings struct {
 	Machine machine.Machine
 
 	DB   string            // a SQLite file or a postgres:// URL
-	Seed func(db.Tx) error // runs in the transaction that creates a SQLite file
+	Seed func(db.Tx) error // runs in the transaction that creates a SQLite file; if nil, none is created
 
 	Address  web.Address
 	Timeouts web.Timeouts
@@ -41,6 +43,7 @@ type Settings struct {
 // serveFlags are the settings as they were given.
 type serveFlags struct {
 	addr, db                string
+	mustExist               bool
 	ttl, retain, retainOpen duration
 	origins                 []string
 	tlsCert, tlsKey         string
@@ -54,13 +57,14 @@ func (p *Program) serveCommand() *cobra.Command {
 	}
 	given := serveFlags{ttl: duration(24 * time.Hour)}
 	f := cmd.Flags()
-	f.StringVar(&given.addr, "addr", "127.0.0.1:8080", "listen on this `address`: HOST:PORT or unix:PATH")
+	f.StringVar(&given.addr, "addr", defaultAddr, "listen on this `address`: HOST:PORT or unix:PATH")
 	dbFlag(cmd, &given.db)
+	f.BoolVar(&given.mustExist, "must-exist", false, "exit if the database is missing or empty, rather than create one")
 	f.Var(&given.ttl, "ttl", "how long a key is remembered, such as 90m, 72h or 30d")
 	f.Var(&given.retain, "retain", "delete events and finished objects this long after their last change, once every destination has them")
 	f.Var(&given.retainOpen, "retain-open", "the same for unfinished objects, if there is a destination; needs --retain")
 	f.StringSliceVar(&given.origins, "cors-origin", nil, "let pages from this `origin` call the API; repeat it, or use commas")
-	f.StringVar(&given.tlsCert, "tls-cert", "", "serve HTTPS with the certificate chain in this PEM `file`; SIGHUP reads it again")
+	f.StringVar(&given.tlsCert, "tls-cert", "", "serve HTTPS with the certificate chain in this PEM `file`; it is read again when it changes")
 	f.StringVar(&given.tlsKey, "tls-key", "", "the certificate's private key, in a PEM `file`")
 	f.StringVar(&given.logLevel, "log-level", "info", "the least `level` logged: debug, info, warn or error")
 	f.StringVar(&given.logFormat, "log-format", "auto", "the log's `format`: json, text, or auto for text on a terminal")
@@ -76,7 +80,9 @@ func (p *Program) serveCommand() *cobra.Command {
 		}
 		defer s.Log.Flush()
 		s.Hangups = hangups
-		if err := p.welcomeFirstStart(&s); err != nil {
+		if given.mustExist {
+			s.Ready = func(net.Listener) {}
+		} else if err := p.welcomeFirstStart(&s); err != nil {
 			return err
 		}
 		if p.Getenv("GOGC") == "" {

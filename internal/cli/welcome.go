@@ -33,6 +33,10 @@ func (p *Program) welcomeFirstStart(s *Settings) error {
 	var tokenFile string
 	s.Seed = func(tx db.Tx) error {
 		tokenFile = filepath.Join(filepath.Dir(s.DB), "orderd.token")
+		if _, err := os.Stat(tokenFile); err == nil {
+			s.Log.Warn().Str("db", s.DB).Msg("the database was missing or empty, but there is an orderd.token beside it. " +
+				"Starting as a new install; if orders were lost, stop and run orderd restore. --must-exist refuses such a start")
+		}
 		return tokens.AddDefault(tx, tokenFile)
 	}
 	s.Ready = func(l net.Listener) {

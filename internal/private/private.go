@@ -44,6 +44,11 @@ func Create(path string, fill func(scratch string) error) error {
 			return err
 		}
 	}
+	return SyncFolder(dir)
+}
+
+// SyncFolder puts a change of names on the disk.
+func SyncFolder(dir string) error {
 	if runtime.GOOS == "windows" { // which cannot sync a folder
 		return nil
 	}

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"sync/atomic"
+	"time"
 
 	"github.com/rs/zerolog"
 )
@@ -13,6 +14,7 @@ import (
 // certificate is a pair of files, and the last good pair that they held.
 type certificate struct {
 	certFile, keyFile string
+	tried             string // what they held at the last load
 	current           atomic.Pointer[tls.Certificate]
 }
 
@@ -22,18 +24,25 @@ func (a *Address) UseTLS(certFile, keyFile string) error {
 	return a.certificate.load()
 }
 
-// ReloadOn reads the TLS files again at each signal, until ctx ends. Open
-// connections go on as they are.
+// renewalCheck is how often the TLS files are read.
+const renewalCheck = 20 * time.Second
+
+// ReloadOn takes up the TLS files when they change, and at each signal, until ctx
+// ends. Open connections go on as they are.
 func (a Address) ReloadOn(ctx context.Context, signals <-chan os.Signal, log zerolog.Logger) {
-	for {
+	for c := a.certificate; ; {
 		select {
 		case <-ctx.Done():
 			return
 		case <-signals:
+		case <-time.After(renewalCheck):
+			if c == nil || c.read() == c.tried {
+				continue
+			}
 		}
-		if a.certificate == nil {
+		if c == nil {
 			log.Info().Msg("nothing to reload, since there are no TLS files")
-		} else if err := a.certificate.load(); err != nil {
+		} else if err := c.load(); err != nil {
 			log.Error().Err(err).Msg("the TLS files were not reloaded; the old certificate stays in use")
 		} else {
 			log.Info().Msg("reloaded the TLS files")
@@ -41,7 +50,15 @@ func (a Address) ReloadOn(ctx context.Context, signals <-chan os.Signal, log zer
 	}
 }
 
+// read goes by content, since a renewal may keep a file's size and date.
+func (c *certificate) read() string {
+	cert, _ := os.ReadFile(c.certFile) // load reports what cannot be read
+	key, _ := os.ReadFile(c.keyFile)
+	return string(cert) + string(key)
+}
+
 func (c *certificate) load() error {
+	c.tried = c.read()
 	pair, err := tls.LoadX509KeyPair(c.certFile, c.keyFile)
 	if err != nil {
 		return fmt.Errorf("%w; --tls-cert and --tls-key must name a certificate and its key, in PEM", err)

@@ -7,19 +7,25 @@ import (
 	lib "modernc.org/sqlite/lib"
 
 	"orderd/internal/db"
+	"orderd/internal/dbfiles"
 )
 
 // ReadAlone lends use the database at path, in the newest format and with every
 // other process locked out, and tells it the database's time. It refuses a
 // database that a server has open, even an idle one. The file keeps its format.
 func ReadAlone(path string, opt Options, use func(db.Reader, db.Moment) error) error {
-	clock := newClock(opt)
+	files, err := dbfiles.Find(path, false)
+	if err != nil {
+		return explain(path, err)
+	}
+	return files.Leave(func() error { return readAlone(path, files.Path, newClock(opt), use) })
+}
+
+func readAlone(path, file string, clock *clock, use func(db.Reader, db.Moment) error) error {
 	var c *conn
-	file, err := locate(path, false)
+	_, err := inspect(file, false)
 	if err == nil {
-		if _, err = inspect(file, false); err == nil {
-			c, err = lockAlone(file, clock)
-		}
+		c, err = lockAlone(file, clock)
 	}
 	if code(err) == lib.SQLITE_BUSY {
 		return fmt.Errorf("%s is in use; stop its server first, or orders taken from now on would be left behind", path)

@@ -4,24 +4,21 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"os"
 	"path/filepath"
 
+	"orderd/internal/db"
+	"orderd/internal/dbfiles"
 	"orderd/internal/private"
 )
 
-// Backup writes a consistent, checked copy of the database at path to dest, while
-// writes go on. It never overwrites a file, and dest appears whole or not at all.
-// Both keep their format, so a backup can come before an upgrade.
+// Backup checks all of the database at path and writes a consistent copy to dest,
+// while writes go on. It never overwrites a file, and dest appears whole or not at
+// all. Both keep their format, so a backup can come before an upgrade.
 func Backup(ctx context.Context, path, dest string) error {
-	file, err := locate(path, false)
-	if err == nil {
-		_, err = inspect(file, false)
-	}
+	dest, err := filepath.Abs(dest)
 	if err != nil {
-		return explain(path, err)
-	}
-	if dest, err = filepath.Abs(dest); err != nil {
 		return err
 	}
 	return private.Create(dest, func(scratch string) error {
@@ -30,21 +27,59 @@ func Backup(ctx context.Context, path, dest string) error {
 			return fmt.Errorf("%s-wal belongs to another database of that name; choose a new name", dest)
 		}
 		defer os.Remove(scratch + "-journal")
-		source, err := connect(file, gentleMode(file), nil, busyTimeout)
+		var writeErr error
+		err := readChecked(path, func(source *conn, _ int) error {
+			_, writeErr = source.change(ctx, `VACUUM INTO $1`, scratch)
+			return nil
+		})
 		if err != nil {
-			return err
-		}
-		_, err = source.change(ctx, `VACUUM INTO $1`, scratch)
-		if err = errors.Join(err, source.close()); err != nil {
-			return fmt.Errorf("write %s: %w", dest, err)
-		}
-		copied, err := connect(scratch, "ro", nil)
-		if err != nil {
-			return err
-		}
-		if err := errors.Join(checkIntegrity(copied, everything), copied.close()); err != nil {
 			return explain(path, err)
+		}
+		if writeErr == nil {
+			_, writeErr = Verify(scratch)
+		}
+		if writeErr != nil {
+			return fmt.Errorf("write %s: %w", dest, writeErr)
 		}
 		return nil
 	})
+}
+
+// Verify checks all of a backup, and returns the last time of which it knows.
+func Verify(path string) (newest db.Time, _ error) {
+	err := readChecked(path, func(c *conn, format int) error {
+		var size int64
+		if err := c.QueryRow(`SELECT page_count * page_size FROM pragma_page_count, pragma_page_size`).Scan(&size); err != nil {
+			return err
+		} else if dbfiles.Size(path) < size { // SQLite would fill the last page with zeros
+			return errors.New("it is cut short")
+		}
+		times := `SELECT created_at FROM events WHERE id = (SELECT max(id) FROM events)`
+		if format > 1 {
+			times += ` UNION ALL SELECT wall FROM clock`
+		}
+		return c.QueryRow(`SELECT coalesce(max(created_at), 0) FROM (` + times + `)`).Scan(&newest)
+	})
+	if errors.Is(err, fs.ErrNotExist) {
+		err = errors.New("it is empty")
+	}
+	return newest, err
+}
+
+// readChecked lends use the database, once it has passed the full integrity check.
+func readChecked(path string, use func(c *conn, format int) error) error {
+	files, err := dbfiles.Find(path, false)
+	if err != nil {
+		return err
+	}
+	c, format, err := peek(files.Path, false)
+	if err != nil {
+		return files.Leave(func() error { return err })
+	}
+	if err = files.Join(); err == nil {
+		if err = checkIntegrity(c, everything); err == nil {
+			err = use(c, format)
+		}
+	}
+	return errors.Join(err, files.Leave(c.close))
 }

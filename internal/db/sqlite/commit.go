@@ -73,9 +73,7 @@ func (d *DB) finish(batch []job, err error) {
 		_ = d.writer.exec("ROLLBACK") // fails only if SQLite has rolled back already
 	}
 	if errors.Is(err, db.ErrFilesGone) || errors.Is(err, db.ErrDiskFull) {
-		// What was acknowledged may now be in a WAL that only we can reach. And a
-		// WAL that cannot grow may start afresh.
-		_ = d.writer.exec("PRAGMA wal_checkpoint(PASSIVE)") // the next commit tries again
+		d.rescue()
 	}
 	for _, j := range batch {
 		// Even a refusal may rest on rows of this commit, so it falls with it.
@@ -107,6 +105,9 @@ func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
 
 // enter and leave are what every commit does before and after its jobs.
 func (d *DB) enter() error {
+	if err := d.checkWAL(); err != nil {
+		return err
+	}
 	if err := d.begin(); err != nil {
 		return err
 	}
@@ -119,7 +120,7 @@ func (d *DB) leave() error {
 	if d.changed {
 		maxAge = noteEvery
 	}
-	if err := cmp.Or(d.clock.save(d.writer, maxAge), d.files.check()); err != nil {
+	if err := cmp.Or(d.clock.save(d.writer, maxAge), d.files.Check()); err != nil {
 		return err
 	}
 	return d.writer.exec("COMMIT")

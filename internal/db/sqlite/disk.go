@@ -1,10 +1,11 @@
 package sqlite
 
 import (
-	"os"
 	"path/filepath"
 	"sync/atomic"
 	"time"
+
+	"orderd/internal/dbfiles"
 )
 
 // largestWrite is what a client's write can add: its body is stored three times.
@@ -50,7 +51,7 @@ func (d *DB) measureRoom() error {
 		return err
 	}
 	// In this order, a checkpoint that grows the file meanwhile makes no room seem to appear.
-	ours := sizeOf(d.path) + min(sizeOf(d.path+"-wal"), k.walLimit)
+	ours := dbfiles.Size(d.path) + min(dbfiles.Size(d.path+"-wal"), k.walLimit)
 	free, size, err := k.measure(filepath.Dir(d.path))
 	if err != nil || size == 0 {
 		k.fits = maxPerCommit
@@ -61,12 +62,4 @@ func (d *DB) measureRoom() error {
 	k.fits = int(min(min(room, free)/(2*largestWrite), 1<<30)) // each goes into the WAL, and then into the file
 	k.room.Store(&room)
 	return nil
-}
-
-func sizeOf(path string) int64 {
-	info, err := os.Stat(path)
-	if err != nil {
-		return 0
-	}
-	return info.Size()
 }

@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"orderd/internal/db"
+	"orderd/internal/dbfiles"
 )
 
 func TestClientsLeaveRoomOnASmallDiskAndGetBackWhatIsFreed(t *testing.T) {
@@ -16,7 +17,7 @@ func TestClientsLeaveRoomOnASmallDiskAndGetBackWhatIsFreed(t *testing.T) {
 	for _, writeBytes := range []int{20_000, 200_000} {
 		path, opt := filepath.Join(t.TempDir(), "test.db"), options()
 		opt.Room = func(string) (int64, int64, error) {
-			free := size - sizeOf(path) - sizeOf(path+"-wal") - sizeOf(path+"-shm")
+			free := size - dbfiles.Size(path) - dbfiles.Size(path+"-wal") - dbfiles.Size(path+"-shm")
 			if free < 0 {
 				t.Errorf("the files are %d bytes too large for the disk", -free)
 			}

@@ -10,6 +10,7 @@ import (
 	lib "modernc.org/sqlite/lib"
 
 	"orderd/internal/db"
+	"orderd/internal/dbfiles"
 )
 
 const (
@@ -31,29 +32,40 @@ var (
 // migrations takes a database of format 1 through every later one.
 func migrations() []string { return []string{format2, format3} }
 
-var errDamaged = errors.New("the integrity check failed")
+var (
+	errDamaged = errors.New("the integrity check failed")
+	errForeign = errors.New("this is another program's database")
+)
 
-// inspect returns the format of the file at path without changing the file.
-func inspect(path string, mayBeEmpty bool) (int, error) {
-	file, err := os.Stat(path)
-	if err != nil {
-		return 0, err
-	}
-	if file.Size() == 1 { // which SQLite would take for empty, and overwrite
-		return 0, errDamaged
+// peek connects to the file at path without changing it, and returns its format.
+func peek(path string, mayBeEmpty bool) (*conn, int, error) {
+	if file, err := os.Stat(path); err != nil {
+		return nil, 0, err
+	} else if file.Size() == 1 { // which SQLite would take for empty, and overwrite
+		return nil, 0, errDamaged
 	}
 	c, err := connect(path, gentleMode(path), nil, busyTimeout, "cache_size(-2048)")
+	if err != nil {
+		return nil, 0, err
+	}
+	format, err := readFormat(c)
+	if err == nil && format == 0 && !mayBeEmpty {
+		err = fs.ErrNotExist
+	}
+	if err != nil {
+		return nil, 0, errors.Join(err, c.close())
+	}
+	return c, format, nil
+}
+
+// inspect returns the file's format, and checks as much as a start has time for.
+func inspect(path string, mayBeEmpty bool) (int, error) {
+	c, format, err := peek(path, mayBeEmpty)
 	if err != nil {
 		return 0, err
 	}
 	defer c.close()
-	format, err := readFormat(c)
-	switch {
-	case err != nil:
-		return 0, err
-	case format == 0 && !mayBeEmpty:
-		return 0, fs.ErrNotExist
-	case format == 0 || file.Size() <= maxCheckedBytes:
+	if format == 0 || dbfiles.Size(path) <= maxCheckedBytes {
 		return format, checkIntegrity(c, everything)
 	}
 	var keys int
@@ -84,7 +96,7 @@ func readFormat(c *conn) (int, error) {
 	case application == 0 && format == 0 && objects == 0:
 		return 0, nil
 	case application != applicationID || format < 1:
-		return 0, errors.New("this is another program's database; choose another --db")
+		return 0, errForeign
 	case format > db.Format:
 		return 0, fmt.Errorf("the database has format %d, newer than this orderd's %d; upgrade orderd", format, db.Format)
 	}
@@ -122,7 +134,8 @@ func (d *DB) create(opt Options) error {
 	if err != nil {
 		return err
 	}
-	return d.writer.exec(fmt.Sprintf("PRAGMA application_id = %d; PRAGMA user_version = %d; COMMIT", applicationID, db.Format))
+	// Without the checkpoint, the file would pass for a new one if its WAL were lost.
+	return d.writer.exec(fmt.Sprintf("PRAGMA application_id = %d; PRAGMA user_version = %d; COMMIT; PRAGMA wal_checkpoint(PASSIVE)", applicationID, db.Format))
 }
 
 // upgradeAlone refuses a file that another process has open. That may be an older

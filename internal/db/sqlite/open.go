@@ -16,6 +16,7 @@ import (
 	lib "modernc.org/sqlite/lib"
 
 	"orderd/internal/db"
+	"orderd/internal/dbfiles"
 )
 
 // Options say how to open a database.
@@ -50,7 +51,13 @@ func Open(path string, opt Options) (*DB, error) {
 	if opt.Room == nil {
 		opt.Room = func(string) (_, _ int64, _ error) { return 0, 0, errors.ErrUnsupported }
 	}
+	files, err := dbfiles.Find(path, opt.Seed != nil)
+	if err != nil {
+		return nil, explain(path, err)
+	}
 	d := &DB{
+		path:        files.Path,
+		files:       files,
 		disk:        disk{measure: opt.Room},
 		clock:       newClock(opt),
 		checkpoints: make(chan struct{}),
@@ -59,8 +66,8 @@ func Open(path string, opt Options) (*DB, error) {
 		allowed:     map[question]bool{},
 		oneCore:     runtime.GOMAXPROCS(0) == 1,
 	}
-	if err := d.open(path, opt); err != nil {
-		return nil, errors.Join(explain(path, err), d.disconnect())
+	if err := d.open(opt); err != nil {
+		return nil, errors.Join(explain(path, err), files.Leave(d.disconnect))
 	}
 	d.closing = sync.OnceValue(d.close)
 	d.writes.Add(d.write)
@@ -74,11 +81,8 @@ func Open(path string, opt Options) (*DB, error) {
 	return d, nil
 }
 
-func (d *DB) open(path string, opt Options) (err error) {
-	if d.path, err = locate(path, opt.Seed != nil); err != nil {
-		return err
-	}
-	if err := refuseMountedAlone(d.path); err != nil {
+func (d *DB) open(opt Options) error {
+	if err := d.files.RefuseMountedAlone(); err != nil {
 		return err
 	}
 	format, err := inspect(d.path, opt.Seed != nil)
@@ -112,8 +116,7 @@ func (d *DB) open(path string, opt Options) (err error) {
 	if format > 0 {
 		d.ids.Next(d.clock.own.Steady + 1) // so that new ids are higher, even after a small step back
 	}
-	d.files, err = noteFiles(d.path)
-	return err
+	return d.files.Join()
 }
 
 // busyTimeout makes a reader wait while another connection recovers the WAL.
@@ -161,9 +164,11 @@ func explain(path string, err error) error {
 	case errors.Is(dirErr, fs.ErrNotExist):
 		err = fmt.Errorf("the folder %s does not exist; create it, or choose another --db", dir)
 	case errors.Is(err, fs.ErrNotExist):
-		err = errors.New("there is no database here; check --db, or run orderd serve to create one")
+		err = errors.New("there is no database here; check --db, or run orderd serve without --must-exist to create one")
 	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS), c == lib.SQLITE_READONLY, c == lib.SQLITE_CANTOPEN:
 		err = fmt.Errorf("%w; the file, any -wal and -shm beside it, and the folder %s must be writable by this user, or choose another --db", err, dir)
+	case errors.Is(err, errForeign):
+		err = fmt.Errorf("%w; choose another --db", err)
 	case errors.Is(err, errDamaged), c == lib.SQLITE_CORRUPT, c == lib.SQLITE_NOTADB:
 		err = fmt.Errorf("%w; it is damaged or not a database: check --db, or restore a backup", err)
 	case c == lib.SQLITE_BUSY:

@@ -197,6 +197,19 @@ func TestAnIndexThatHasLostARowIsDamage(t *testing.T) {
 	}
 }
 
+func TestABackupChecksTheFreeListOfALargeFile(t *testing.T) {
+	path, opt := filepath.Join(t.TempDir(), "test.db"), options()
+	opt.Schema += fmt.Sprintf(`; CREATE TABLE request_replays (v); INSERT INTO health_probe VALUES (1, zeroblob(%d)); DELETE FROM health_probe`, maxCheckedBytes)
+	must(t, mustOpen(t, path, opt).Close())
+	content, err := os.ReadFile(path)
+	must(t, err)
+	content[39] ^= 1 // the header's count of free pages
+	must(t, os.WriteFile(path, content, 0o600))
+	if err := Backup(t.Context(), path, path+".backup"); !errors.Is(err, errDamaged) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestALargeFileHasItsKeysCheckedAtTheStartAndAllElseByABackup(t *testing.T) {
 	for damaged, opens := range map[string]bool{"the key": false, "the order": true} {
 		path, opt := filepath.Join(t.TempDir(), "test.db"), options()

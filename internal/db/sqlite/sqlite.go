@@ -9,12 +9,13 @@ import (
 	"time"
 
 	"orderd/internal/db"
+	"orderd/internal/dbfiles"
 )
 
 // DB is a db.DB on a SQLite file.
 type DB struct {
 	path    string // absolute, and through no link
-	files   *files
+	files   *dbfiles.Set
 	clock   *clock
 	disk    disk
 	ids     db.IDs
@@ -72,7 +73,7 @@ func (d *DB) close() error {
 		<-d.listers
 	}
 	close(d.listers)
-	return d.disconnect()
+	return d.files.Leave(d.disconnect)
 }
 
 func (d *DB) disconnect() error {

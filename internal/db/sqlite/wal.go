@@ -1,6 +1,12 @@
 package sqlite
 
-import "time"
+import (
+	"fmt"
+	"time"
+
+	"orderd/internal/db"
+	"orderd/internal/dbfiles"
+)
 
 const (
 	minWALLimit = 512 << 10
@@ -23,6 +29,28 @@ func (d *DB) checkpoint(mode string) (done bool, frames, copied int64, err error
 	return err == nil && busy == 0, frames, copied, err
 }
 
+// checkWAL fails if the WAL was emptied while its index lists frames. A commit
+// would leave a hole in it, which a checkpoint would copy into the file.
+func (d *DB) checkWAL() error {
+	if wal := d.path + "-wal"; dbfiles.Size(wal) == 0 {
+		if _, frames, _, _ := d.checkpoint("NOOP"); frames > 0 && dbfiles.Size(wal) == 0 {
+			return fmt.Errorf("%w: %s is missing or empty; restart orderd", db.ErrFilesGone, wal)
+		}
+	}
+	return nil
+}
+
+// rescue follows a failed commit. What was acknowledged may be in a WAL that only
+// we can reach, and a WAL that cannot grow may start afresh. Ours must not be left
+// beside a file that has replaced the database. The next commit tries again.
+func (d *DB) rescue() {
+	mode := "PASSIVE"
+	if d.files.Replaced() {
+		mode = "TRUNCATE"
+	}
+	_, _, _, _ = d.checkpoint(mode)
+}
+
 // boundWAL runs between commits. SQLite starts the WAL afresh only at a moment
 // when no reader is in it, and readers that overlap never leave it one. So when
 // it is too large, writes pause until the readers under way have finished.
@@ -37,7 +65,7 @@ func (d *DB) boundWAL() {
 		default:
 		}
 	}
-	size := sizeOf(d.path + "-wal")
+	size := dbfiles.Size(d.path + "-wal")
 	if size <= d.disk.walLimit {
 		d.walTolerated = 0
 		return
