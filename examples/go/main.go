@@ -6,6 +6,7 @@ package main
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"crypto/sha256"
 	"database/sql"
 	"encoding/json"
@@ -17,31 +18,36 @@ import (
 	"math/big"
 	"net/http"
 	"regexp"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/go-json-experiment/json/jsontext" // for RFC 8785
+	_ "github.com/jackc/pgx/v5/stdlib"
 	_ "modernc.org/sqlite"
 )
 
 // ---- The application ----
 
-// PostgreSQL: id BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY.
 const tables = `
 CREATE TABLE IF NOT EXISTS parcels (id INTEGER PRIMARY KEY, client TEXT NOT NULL, grams INTEGER NOT NULL);
 CREATE TABLE IF NOT EXISTS pickups (id INTEGER PRIMARY KEY, client TEXT NOT NULL, address TEXT NOT NULL);`
 
 func main() {
 	addr := flag.String("addr", "127.0.0.1:8081", "where to listen")
-	file := flag.String("db", "parcels.db", "the SQLite file")
+	name := flag.String("db", "parcels.db", "an SQLite file, or a postgres:// URL")
 	window := flag.Duration("window", 24*time.Hour, "how long a key lasts")
 	flag.Parse()
-	db, err := open(*file)
+	open := openSQLite
+	if strings.Contains(*name, "://") {
+		open = openPostgres
+	}
+	db, err := open(*name)
 	if err != nil {
 		log.Fatal(err)
 	}
-	server := http.Server{Addr: *addr, Handler: routes(keys{db, *window, time.Now}), ReadTimeout: 10 * time.Second}
+	k := keys{db, *window, time.Now}
+	go k.sweep()
+	server := http.Server{Addr: *addr, Handler: routes(k), ReadTimeout: 10 * time.Second}
 	log.Fatal(server.ListenAndServe())
 }
 
@@ -52,9 +58,12 @@ func routes(k keys) http.Handler {
 	return mux
 }
 
+var validToken = regexp.MustCompile(`^[!-~]{1,255}$`)
+
 // authenticate takes the token for the client's name. Put your own check here.
 func authenticate(r *http.Request) (client string, ok bool) {
-	return strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
+	client, ok = strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
+	return client, ok && validToken.MatchString(client)
 }
 
 func sendParcel(tx *sql.Tx, req request) (response, error) {
@@ -65,18 +74,64 @@ func sendParcel(tx *sql.Tx, req request) (response, error) {
 	}
 	var id int64
 	err := tx.QueryRow(`INSERT INTO parcels (client, grams) VALUES ($1, $2) RETURNING id`, req.client, parcel.Grams).Scan(&id)
-	return response{status: 201, body: fmt.Sprintf(`{"id":%d,"grams":%d}`, id, parcel.Grams)}, err
+	return response{status: 201, location: fmt.Sprint("/parcels/", id), body: fmt.Sprintf(`{"id":%d,"grams":%d}`, id, parcel.Grams)}, err
 }
 
 func bookPickup(tx *sql.Tx, req request) (response, error) {
 	var pickup struct{ Address string }
 	_ = json.Unmarshal(req.payload, &pickup)
-	if pickup.Address == "" {
-		return refuse(400, "address must be a string, and not empty"), nil
+	if pickup.Address == "" || strings.Contains(pickup.Address, "\x00") { // PostgreSQL's text cannot hold it
+		return refuse(400, "address must be a string, not empty, and without U+0000"), nil
 	}
 	var id int64
 	err := tx.QueryRow(`INSERT INTO pickups (client, address) VALUES ($1, $2) RETURNING id`, req.client, pickup.Address).Scan(&id)
-	return response{status: 201, body: fmt.Sprintf(`{"id":%d}`, id)}, err
+	return response{status: 201, location: fmt.Sprint("/pickups/", id), body: fmt.Sprintf(`{"id":%d}`, id)}, err
+}
+
+// ---- The database: keep one of the two ----
+
+type database struct {
+	*sql.DB
+	// lock comes first in a transaction. It gets the key until that ends, unless a rival has it.
+	lock func(tx *sql.Tx, req request) (got bool, err error)
+}
+
+// openSQLite sets three things that the pattern needs:
+//
+//   - _txlock=immediate makes Begin say BEGIN IMMEDIATE, which takes the write
+//     lock at once, and so every key. After a plain BEGIN, two rivals both read, and
+//     the second to write fails with "database is locked" however long it may wait.
+//   - busy_timeout is how long Begin waits for that lock.
+//   - synchronous(FULL) puts a commit on the disk before it is answered.
+func openSQLite(file string) (database, error) {
+	db, err := sql.Open("sqlite", file+"?_txlock=immediate&_pragma=busy_timeout(10000)&_pragma=synchronous(FULL)&_pragma=journal_mode(WAL)")
+	if err == nil {
+		_, err = db.Exec(tables + replaysTable)
+	}
+	return database{db, func(*sql.Tx, request) (bool, error) { return true, nil }}, err
+}
+
+func openPostgres(url string) (database, error) {
+	db, err := sql.Open("pgx", url)
+	if err == nil {
+		db.SetMaxOpenConns(10)
+		db.SetMaxIdleConns(10)
+		// The lock is for instances that start at the same moment.
+		_, err = db.Exec(`SELECT pg_advisory_xact_lock(0);` + strings.ReplaceAll(tables+replaysTable,
+			"INTEGER PRIMARY KEY", "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY"))
+	}
+	return database{db, lockPostgres}, err
+}
+
+func lockPostgres(tx *sql.Tx, req request) (got bool, err error) {
+	_, err = tx.Exec(`
+		SET TRANSACTION ISOLATION LEVEL READ COMMITTED;        -- to see what the last holder wrote
+		SET LOCAL lock_timeout = '5s';                         -- for the rows that an action needs
+		SET LOCAL idle_in_transaction_session_timeout = '10s'; -- frees the key if this machine hangs`)
+	if err == nil {
+		err = tx.QueryRow(`SELECT pg_try_advisory_xact_lock(hashtext($1), hashtext($2))`, req.client, req.key).Scan(&got)
+	}
+	return got, err
 }
 
 // ---- The pattern ----
@@ -88,27 +143,12 @@ CREATE TABLE IF NOT EXISTS replays (
 	endpoint   TEXT NOT NULL,
 	hash       TEXT NOT NULL,
 	status     INTEGER NOT NULL,
+	location   TEXT NOT NULL,
 	body       TEXT NOT NULL,
 	expires_ms BIGINT NOT NULL,
 	PRIMARY KEY (client, key)
 );
 CREATE INDEX IF NOT EXISTS replays_by_expiry ON replays (expires_ms);`
-
-// open sets three things that the pattern needs of SQLite. PostgreSQL needs
-// none of them: there, use the driver "pgx" and bound the pool with SetMaxOpenConns.
-//
-//   - _txlock=immediate makes Begin say BEGIN IMMEDIATE, which takes the write
-//     lock at once. After a plain BEGIN, two rivals both read, and the second
-//     to write fails with "database is locked" however long it may wait.
-//   - busy_timeout is how long Begin waits for that lock.
-//   - synchronous(FULL) puts a commit on the disk before it is answered.
-func open(file string) (*sql.DB, error) {
-	db, err := sql.Open("sqlite", file+"?_txlock=immediate&_pragma=busy_timeout(10000)&_pragma=synchronous(FULL)&_pragma=journal_mode(WAL)")
-	if err == nil {
-		_, err = db.Exec(tables + replaysTable)
-	}
-	return db, err
-}
 
 type request struct {
 	client, key string
@@ -118,9 +158,9 @@ type request struct {
 }
 
 type response struct {
-	status   int
-	body     string
-	replayed bool
+	status         int
+	location, body string
+	replayed       bool
 }
 
 func refuse(status int, reason string) response {
@@ -134,29 +174,44 @@ type action func(tx *sql.Tx, req request) (response, error)
 
 // keys carries out each keyed request once within a window.
 type keys struct {
-	db     *sql.DB
+	db     database
 	window time.Duration
 	now    func() time.Time
 }
 
-// once returns what the key already holds, or else commits the action and the
-// key together. No crash or hang-up can then leave one without the other.
+var errKeyInUse = errors.New("the key is in use")
+
+// once waits for a rival to finish (rule 5). It holds no connection meanwhile,
+// or the retries of one slow request would use up the pool and stall every key.
 func (k keys) once(req request, do action) (response, error) {
-	// Rule 5: a rival waits here until the winner has committed.
-	// PostgreSQL does not wait at BEGIN. Keep its default, READ COMMITTED, and begin with
-	//	tx.Exec(`SELECT pg_advisory_xact_lock(hashtext($1), hashtext($2))`, req.client, req.key)
-	tx, err := k.db.Begin()
+	for start := time.Now(); time.Since(start) < 5*time.Second; time.Sleep(25 * time.Millisecond) {
+		if res, err := k.try(req, do); !errors.Is(err, errKeyInUse) {
+			return res, err
+		}
+	}
+	return refuse(503, "the key is still in use; send the request again"), nil
+}
+
+// try returns what the key already holds, or else commits the action and the
+// key together. No crash or hang-up can then leave one without the other.
+func (k keys) try(req request, do action) (response, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), 30*time.Second)
+	defer cancel()
+	tx, err := k.db.BeginTx(ctx, nil)
 	if err != nil {
 		return response{}, err
 	}
 	defer func() { _ = tx.Rollback() }() // undoes whatever was not committed
+	if got, err := k.db.lock(tx, req); !got {
+		return response{}, cmp.Or(err, errKeyInUse)
+	}
 	now := k.now()
 
 	// This comes before validation, since a retry is owed its answer whatever has changed.
 	var endpoint, hash string
 	res := response{replayed: true}
-	err = tx.QueryRow(`SELECT endpoint, hash, status, body FROM replays WHERE client = $1 AND key = $2 AND expires_ms > $3`,
-		req.client, req.key, now.UnixMilli()).Scan(&endpoint, &hash, &res.status, &res.body)
+	err = tx.QueryRow(`SELECT endpoint, hash, status, location, body FROM replays WHERE client = $1 AND key = $2 AND expires_ms > $3`,
+		req.client, req.key, now.UnixMilli()).Scan(&endpoint, &hash, &res.status, &res.location, &res.body)
 	switch {
 	case errors.Is(err, sql.ErrNoRows): // a new key, another client's (rule 4) or an expired one (rule 7)
 	case err != nil:
@@ -172,16 +227,25 @@ func (k keys) once(req request, do action) (response, error) {
 	if res, err = do(tx, req); err != nil || res.status >= 400 {
 		return res, err // rule 6
 	}
-	// On a busy PostgreSQL, delete only this key's row here, and the others in a background job.
-	if _, err = tx.Exec(`DELETE FROM replays WHERE expires_ms <= $1`, now.UnixMilli()); err != nil {
+	if _, err = tx.Exec(`DELETE FROM replays WHERE client = $1 AND key = $2 AND expires_ms <= $3`,
+		req.client, req.key, now.UnixMilli()); err != nil {
 		return response{}, err
 	}
 	// Should a rival ever get this far, the primary key fails it, and its work is undone.
-	if _, err = tx.Exec(`INSERT INTO replays VALUES ($1, $2, $3, $4, $5, $6, $7)`,
-		req.client, req.key, req.endpoint, req.hash, res.status, res.body, now.Add(k.window).UnixMilli()); err != nil {
+	if _, err = tx.Exec(`INSERT INTO replays VALUES ($1, $2, $3, $4, $5, $6, $7, $8)`,
+		req.client, req.key, req.endpoint, req.hash, res.status, res.location, res.body, now.Add(k.window).UnixMilli()); err != nil {
 		return response{}, err
 	}
 	return res, tx.Commit()
+}
+
+// sweep keeps the table from growing. In a request, this would make one key wait for another.
+func (k keys) sweep() {
+	for ; ; time.Sleep(time.Minute) {
+		if _, err := k.db.Exec(`DELETE FROM replays WHERE expires_ms <= $1`, k.now().UnixMilli()); err != nil {
+			log.Print(err)
+		}
+	}
 }
 
 // handle makes a keyed endpoint of an action.
@@ -192,6 +256,9 @@ func (k keys) handle(do action) http.HandlerFunc {
 			log.Print(err)
 			res = refuse(500, "send the request again, with the same key")
 		}
+		if res.location != "" {
+			w.Header().Set("Location", res.location)
+		}
 		if res.replayed {
 			w.Header().Set("Idempotent-Replayed", "true")
 		}
@@ -201,13 +268,18 @@ func (k keys) handle(do action) http.HandlerFunc {
 	}
 }
 
-var validKey = regexp.MustCompile(`^[ -~]{1,255}$`)
+var (
+	validKey  = regexp.MustCompile(`^[ -~]{1,255}$`)
+	quotedKey = regexp.MustCompile(`^"((?:[^"\\]|\\["\\])*)"$`)
+)
 
 func (k keys) answer(r *http.Request, do action) (response, error) {
 	client, known := authenticate(r)
 	key := r.Header.Get("Idempotency-Key")
-	if strings.HasPrefix(key, `"`) {
-		key, _ = strconv.Unquote(key) // "abc" and abc are one key; bad quoting gives none
+	if quoted := quotedKey.FindStringSubmatch(key); quoted != nil { // "abc" and abc are one key
+		key = strings.NewReplacer(`\"`, `"`, `\\`, `\`).Replace(quoted[1])
+	} else if strings.HasPrefix(key, `"`) {
+		key = ""
 	}
 	switch payload, hash, err := fingerprint(http.MaxBytesReader(nil, r.Body, 64<<10)); {
 	case !known:

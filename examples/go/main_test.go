@@ -1,7 +1,6 @@
 package main
 
 import (
-	"database/sql"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -42,12 +41,12 @@ func TestTheFingerprintAgreesWithEveryCase(t *testing.T) {
 // service is the example on a new database, with a clock that the test moves.
 type service struct {
 	t   *testing.T
-	db  *sql.DB
+	db  database
 	now time.Time
 }
 
 func newService(t *testing.T) *service {
-	db, err := open(filepath.Join(t.TempDir(), "parcels.db"))
+	db, err := openSQLite(filepath.Join(t.TempDir(), "parcels.db"))
 	must(t, err)
 	t.Cleanup(func() { db.Close() })
 	return &service{t, db, time.Now()}

@@ -2,7 +2,8 @@
 
 The first part is the application, for you to replace. The rest is the
 pattern, for you to keep. ../README.md has the seven rules that the comments
-cite. It needs Python 3.10 or later, and nothing else.
+cite. It needs Python 3.10 or later, and for PostgreSQL, psycopg 3 with
+its pool.
 """
 from __future__ import annotations
 
@@ -12,17 +13,17 @@ import hashlib
 import json
 import re
 import sqlite3
+import threading
 import time
 import traceback
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any, Protocol
 
 # ---- The application ----
 
-# PostgreSQL: id BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY, and
-# RETURNING id in place of lastrowid.
 TABLES = """
 CREATE TABLE IF NOT EXISTS parcels (
     id INTEGER PRIMARY KEY, client TEXT NOT NULL, grams INTEGER NOT NULL);
@@ -34,27 +35,30 @@ CREATE TABLE IF NOT EXISTS pickups (
 def authenticate(authorization: str) -> str:
     """Take the token for the client's name. Put your own check here."""
     scheme, _, client = authorization.partition(" ")
-    if scheme != "Bearer" or not client:
+    if scheme != "Bearer" or not re.fullmatch(r"[!-~]{1,255}", client):
         raise Refusal(401, "send Authorization: Bearer NAME")
     return client
 
 
-def send_parcel(db: sqlite3.Connection, request: Request) -> Response:
+def send_parcel(sql: SQL, request: Request) -> Response:
     grams = json.loads(request.payload).get("grams")
     if type(grams) is not int or not 1 <= grams <= 30_000:
         raise Refusal(400, "grams must be a whole number from 1 to 30000")
-    row = db.execute("INSERT INTO parcels (client, grams) VALUES (?, ?)",
-                     (request.client, grams))
-    return Response(201, json.dumps({"id": row.lastrowid, "grams": grams}))
+    [(id,)] = sql("INSERT INTO parcels (client, grams) VALUES (%s, %s)"
+                  " RETURNING id", request.client, grams)
+    return Response(201, json.dumps({"id": id, "grams": grams}),
+                    f"/parcels/{id}")
 
 
-def book_pickup(db: sqlite3.Connection, request: Request) -> Response:
+def book_pickup(sql: SQL, request: Request) -> Response:
     address = json.loads(request.payload).get("address")
-    if not isinstance(address, str) or not address:
-        raise Refusal(400, "address must be a string, and not empty")
-    row = db.execute("INSERT INTO pickups (client, address) VALUES (?, ?)",
-                     (request.client, address))
-    return Response(201, json.dumps({"id": row.lastrowid}))
+    # PostgreSQL's text cannot hold U+0000.
+    if not isinstance(address, str) or not address or "\0" in address:
+        raise Refusal(
+            400, "address must be a string, not empty, and without U+0000")
+    [(id,)] = sql("INSERT INTO pickups (client, address) VALUES (%s, %s)"
+                  " RETURNING id", request.client, address)
+    return Response(201, json.dumps({"id": id}), f"/pickups/{id}")
 
 
 ROUTES = {"POST /parcels": send_parcel, "POST /pickups": book_pickup}
@@ -63,11 +67,93 @@ ROUTES = {"POST /parcels": send_parcel, "POST /pickups": book_pickup}
 def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("--port", type=int, default=8081)
-    parser.add_argument("--db", default="parcels.db", help="the SQLite file")
+    parser.add_argument("--db", default="parcels.db",
+                        help="an SQLite file, or a postgres:// URL")
     parser.add_argument("--window", type=float, default=24 * 3600,
                         help="how many seconds a key lasts")
     args = parser.parse_args()
-    Server(args.port, Keys(args.db, args.window)).serve_forever()
+    keys = Keys(open_database(args.db, TABLES), args.window)
+    threading.Thread(target=keys.sweep, daemon=True).start()
+    Server(args.port, keys, ROUTES).serve_forever()
+
+
+# ---- The database: keep one of the two ----
+
+def open_database(name: str, tables: str) -> SQLite | PostgreSQL:
+    return PostgreSQL(name, tables) if "://" in name else SQLite(name, tables)
+
+
+class SQL(Protocol):
+    """Runs a statement in a transaction, and returns its rows."""
+
+    def __call__(self, text: str, *values: object) -> list[Any]: ...
+
+
+class SQLite:
+    def __init__(self, file: str, tables: str) -> None:
+        self.file = file
+        with closing(sqlite3.connect(file, timeout=10)) as db:
+            db.execute("PRAGMA journal_mode = WAL")
+            db.executescript(tables + REPLAYS_TABLE)
+
+    @contextmanager
+    def transaction(self) -> Iterator[SQL]:
+        """Commit at the end, or undo all on an exception."""
+        # timeout is how long BEGIN IMMEDIATE waits for the write lock.
+        db = sqlite3.connect(self.file, timeout=10, isolation_level=None)
+
+        def sql(text: str, *values: object) -> list[Any]:
+            return db.execute(text.replace("%s", "?"), values).fetchall()
+
+        with closing(db), db:
+            sql("PRAGMA synchronous = FULL")  # on disk before the answer
+            # After a plain BEGIN, two rivals both read, and the second to
+            # write fails with "database is locked" however long it may wait.
+            sql("BEGIN IMMEDIATE")
+            yield sql
+
+    def lock(self, sql: SQL, request: Request) -> bool:
+        return True  # BEGIN IMMEDIATE has taken every key
+
+
+class PostgreSQL:
+    def __init__(self, url: str, tables: str) -> None:
+        import psycopg
+        import psycopg_pool
+        with psycopg.connect(url) as db:
+            # This lock is for instances that start at the same moment.
+            db.execute("SELECT pg_advisory_xact_lock(0)")
+            db.execute((tables + REPLAYS_TABLE).replace(
+                "INTEGER PRIMARY KEY",
+                "BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY"))
+        self.pool = psycopg_pool.ConnectionPool(
+            url, max_size=10, open=True, kwargs={"autocommit": True})
+
+    @contextmanager
+    def transaction(self) -> Iterator[SQL]:
+        """Commit at the end, or undo all on an exception."""
+        def sql(text: str, *values: object) -> list[Any]:
+            cursor = db.execute(text, values or None)
+            return cursor.fetchall() if cursor.description else []
+
+        # Under autocommit, only db.transaction() makes a lock outlast its
+        # statement, and an object commit with its key.
+        with self.pool.connection() as db, db.transaction():
+            sql("""
+                -- To see what the key's last holder wrote.
+                SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
+                -- For the rows that an action needs.
+                SET LOCAL lock_timeout = '5s';
+                -- Frees the key if this machine hangs.
+                SET LOCAL idle_in_transaction_session_timeout = '10s'""")
+            yield sql
+
+    def lock(self, sql: SQL, request: Request) -> bool:
+        """Get the key until the transaction ends, unless a rival has it."""
+        [(got,)] = sql(
+            "SELECT pg_try_advisory_xact_lock(hashtext(%s), hashtext(%s))",
+            request.client, request.key)
+        return bool(got)
 
 
 # ---- The pattern ----
@@ -79,6 +165,7 @@ CREATE TABLE IF NOT EXISTS replays (
     endpoint   TEXT NOT NULL,
     hash       TEXT NOT NULL,
     status     INTEGER NOT NULL,
+    location   TEXT NOT NULL,
     body       TEXT NOT NULL,
     expires_ms BIGINT NOT NULL,
     PRIMARY KEY (client, key)
@@ -103,11 +190,12 @@ class Request:
 class Response:
     status: int
     body: str
+    location: str = ""
     replayed: bool = False
 
 
 class Refusal(Exception):
-    """An error that is the caller's to mend."""
+    """An error that the caller is told about. It stores nothing."""
 
     def __init__(self, status: int, reason: str) -> None:
         self.response = Response(status, json.dumps({"error": reason}))
@@ -115,76 +203,82 @@ class Refusal(Exception):
 
 # An action validates a request and makes its changes, without committing.
 # What cannot be rolled back, such as an email, it writes down as a job.
-Action = Callable[[sqlite3.Connection, Request], Response]
+Action = Callable[[SQL, Request], Response]
 
 
 class Keys:
     """Carries out each keyed request once within a window of seconds."""
 
-    def __init__(self, file: str, window: float,
+    def __init__(self, db: SQLite | PostgreSQL, window: float,
                  clock: Callable[[], float] = time.time) -> None:
-        self.file, self.window, self.clock = file, window, clock
-        with closing(self.connect()) as db:
-            db.execute("PRAGMA journal_mode = WAL")
-            db.executescript(TABLES + REPLAYS_TABLE)
-
-    def connect(self) -> sqlite3.Connection:
-        # timeout is how long BEGIN IMMEDIATE waits for the write lock.
-        db = sqlite3.connect(self.file, timeout=10, isolation_level=None)
-        db.execute("PRAGMA synchronous = FULL")  # on disk before the answer
-        return db
+        self.db, self.window, self.clock = db, window, clock
 
     def once(self, request: Request, action: Action) -> Response:
         """Return what the key holds, or commit the action with the key.
 
         No crash or hang-up can then leave one without the other.
         """
-        # Rule 6: "with db" commits at its end, or undoes all on an exception.
-        with closing(self.connect()) as db, db:
-            # Rule 5: a rival waits here until the winner has committed.
-            # After a plain BEGIN, two rivals both read, and the second to
-            # write fails with "database is locked" however long it may wait.
-            # PostgreSQL: keep its default, READ COMMITTED, and in place of
-            # this line lock the client and key:
-            #   SELECT pg_advisory_xact_lock(hashtext(%s), hashtext(%s))
-            db.execute("BEGIN IMMEDIATE")
-            now_ms = int(self.clock() * 1000)
+        deadline = time.monotonic() + 5
+        while time.monotonic() < deadline:
+            with self.db.transaction() as sql:  # rule 6
+                if self.db.lock(sql, request):
+                    return self.replay_or_act(sql, request, action)
+            # Rule 5. Wait without a connection, or the retries of one slow
+            # request would use up the pool and stall every key.
+            time.sleep(0.025)
+        raise Refusal(503, "the key is still in use; send the request again")
 
-            # This comes before validation, since a retry is owed its answer
-            # whatever has changed. It does not find another client's key
-            # (rule 4), or an expired one (rule 7).
-            held = db.execute(
-                "SELECT endpoint, hash, status, body FROM replays"
-                " WHERE client = ? AND key = ? AND expires_ms > ?",
-                (request.client, request.key, now_ms)).fetchone()
-            if held:
-                endpoint, fingerprint, status, body = held
-                if endpoint != request.endpoint:  # rule 3
-                    raise Refusal(422, "idempotency_endpoint_mismatch")
-                if fingerprint != request.hash:  # rule 2
-                    raise Refusal(422, "idempotency_payload_mismatch")
-                return Response(status, body, replayed=True)  # rule 1
+    def replay_or_act(self, sql: SQL, request: Request,
+                      action: Action) -> Response:
+        now_ms = int(self.clock() * 1000)
+        # This comes before validation, since a retry is owed its answer
+        # whatever has changed. It does not find another client's key
+        # (rule 4), or an expired one (rule 7).
+        held = sql("SELECT endpoint, hash, status, body, location FROM replays"
+                   " WHERE client = %s AND key = %s AND expires_ms > %s",
+                   request.client, request.key, now_ms)
+        if held:
+            [(endpoint, fingerprint, status, body, location)] = held
+            if endpoint != request.endpoint:  # rule 3
+                raise Refusal(422, "idempotency_endpoint_mismatch")
+            if fingerprint != request.hash:  # rule 2
+                raise Refusal(422, "idempotency_payload_mismatch")
+            return Response(status, body, location, replayed=True)  # rule 1
 
-            response = action(db, request)
-            # On a busy PostgreSQL, delete only this key's row here, and the
-            # others in a background job.
-            db.execute("DELETE FROM replays WHERE expires_ms <= ?", (now_ms,))
-            # Should a rival ever get this far, the primary key fails it, and
-            # its work is undone.
-            db.execute(
-                "INSERT INTO replays VALUES (?, ?, ?, ?, ?, ?, ?)",
-                (request.client, request.key, request.endpoint, request.hash,
-                 response.status, response.body,
-                 now_ms + int(self.window * 1000)))
-            return response
+        response = action(sql, request)
+        sql("DELETE FROM replays"
+            " WHERE client = %s AND key = %s AND expires_ms <= %s",
+            request.client, request.key, now_ms)
+        # Should a rival ever get this far, the primary key fails it, and its
+        # work is undone.
+        sql("INSERT INTO replays VALUES (%s, %s, %s, %s, %s, %s, %s, %s)",
+            request.client, request.key, request.endpoint, request.hash,
+            response.status, response.location, response.body,
+            now_ms + int(self.window * 1000))
+        return response
+
+    def sweep(self) -> None:
+        """Keep the table from growing.
+
+        In a request, this would make one key wait for another.
+        """
+        while True:
+            try:
+                with self.db.transaction() as sql:
+                    sql("DELETE FROM replays WHERE expires_ms <= %s",
+                        int(self.clock() * 1000))
+            except Exception:
+                traceback.print_exc()
+            time.sleep(60)
 
 
 class Server(ThreadingHTTPServer):
     request_queue_size = 128  # the default, 5, drops connections in a race
 
-    def __init__(self, port: int, keys: Keys) -> None:
-        super().__init__(("127.0.0.1", port), Handler)
-        self.keys = keys
+    def __init__(self, port: int, keys: Keys, routes: Mapping[str, Action],
+                 handler: type[Handler] | None = None) -> None:
+        super().__init__(("127.0.0.1", port), handler or Handler)
+        self.keys, self.routes = keys, routes
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -192,9 +286,16 @@ class Handler(BaseHTTPRequestHandler):
     timeout = 10  # seconds, for a client that stalls
 
     def do_POST(self) -> None:
+        self.answer(self.post)
+
+    def post(self) -> Response:
+        request = self.read_request()
+        action = self.server.routes[request.endpoint]
+        return self.server.keys.once(request, action)
+
+    def answer(self, respond: Callable[[], Response]) -> None:
         try:
-            request = self.read_request()
-            response = self.server.keys.once(request, ROUTES[request.endpoint])
+            response = respond()
         except Refusal as refusal:
             response = refusal.response
         except Exception:
@@ -203,6 +304,8 @@ class Handler(BaseHTTPRequestHandler):
                 500, '{"error": "send the request again, with the same key"}')
         body = response.body.encode()
         self.send_response(response.status)
+        if response.location:
+            self.send_header("Location", response.location)
         if response.replayed:
             self.send_header("Idempotent-Replayed", "true")
         self.send_header("Content-Type", "application/json")
@@ -218,7 +321,7 @@ class Handler(BaseHTTPRequestHandler):
         if len(body) < int(length):
             raise Refusal(400, "the body ends early")
         endpoint = self.command + " " + self.path.partition("?")[0]
-        if endpoint not in ROUTES:
+        if endpoint not in self.server.routes:
             raise Refusal(404, "there is no such endpoint")
         client = authenticate(self.headers.get("Authorization", ""))
         key = self.headers.get("Idempotency-Key", "").strip(" \t")

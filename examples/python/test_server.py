@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
-from server import Keys, Request, Server, canonical
+from server import ROUTES, TABLES, Keys, Request, Server, SQLite, canonical
 
 
 class FingerprintTest(unittest.TestCase):
@@ -40,8 +40,8 @@ class ServiceTest(unittest.TestCase):
         folder = tempfile.TemporaryDirectory()
         self.addCleanup(folder.cleanup)
         self.now = 0.0
-        self.keys = Keys(folder.name + "/parcels.db", 60, lambda: self.now)
-        self.server = Server(0, self.keys)
+        self.db = SQLite(folder.name + "/parcels.db", TABLES)
+        self.server = Server(0, Keys(self.db, 60, lambda: self.now), ROUTES)
         self.addCleanup(self.server.server_close)
         threading.Thread(target=self.server.serve_forever, args=[0.01]).start()
         self.addCleanup(self.server.shutdown)
@@ -57,9 +57,8 @@ class ServiceTest(unittest.TestCase):
         self.assertEqual(got[:len(answer)], answer)
 
     def want_parcels(self, count: int) -> None:
-        with closing(self.keys.connect()) as db:
-            got = db.execute("SELECT count(*) FROM parcels").fetchone()
-        self.assertEqual(got, (count,))
+        with self.db.transaction() as sql:
+            self.assertEqual(sql("SELECT count(*) FROM parcels"), [(count,)])
 
     def test_a_key_holds_one_request_of_one_client_for_a_window(self) -> None:
         first = '201 {"id": 1, "grams": 5}'
@@ -84,9 +83,9 @@ class ServiceTest(unittest.TestCase):
         self.want_parcels(1)
 
     def test_a_parcel_whose_key_cannot_be_stored_is_undone(self) -> None:
-        with closing(self.keys.connect()) as db:
-            db.execute("CREATE TRIGGER fail BEFORE INSERT ON replays"
-                       " BEGIN SELECT RAISE(ABORT, 'on purpose'); END")
+        with self.db.transaction() as sql:
+            sql("CREATE TRIGGER fail BEFORE INSERT ON replays"
+                " BEGIN SELECT RAISE(ABORT, 'on purpose'); END")
         self.want("500", '{"grams":5}')
         self.want_parcels(0)
 
