@@ -2,6 +2,9 @@ module orderd
 
 go 1.26.0
 
+// Some npm packages ship Go files.
+ignore node_modules
+
 require (
 	github.com/VictoriaMetrics/metrics v1.45.0
 	github.com/bojanz/currency v1.5.1
