@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"database/sql"
 	"encoding/json"
 	"fmt"
@@ -30,22 +31,52 @@ func (b *bench) filled(orders int) string {
 	return file
 }
 
-// reads times pages with a thousand orders stored, and with a million.
+// anOldDay is the second of the ten over which spread puts the orders.
+const anOldDay = "since=2020-01-02&until=2020-01-03"
+
+// spread is a copy of a filled file in which the orders were created over ten days,
+// and the busy client's belong to so many clients. Their ids stay as they are, as
+// after steps of the clock.
+func (b *bench) spread(filled string, clients int) string {
+	file := b.path("spread.db")
+	output("cp", filled, file)
+	db := must(sql.Open("sqlite", file))
+	defer db.Close()
+	var first, last, busy int64
+	check(db.QueryRow(`SELECT min(created_at), max(created_at), (SELECT id FROM clients WHERE name = 'bench') FROM orders`).Scan(&first, &last, &busy))
+	for i := 1; i < clients; i++ {
+		must(db.Exec(`INSERT INTO clients (id, name, role) VALUES (?, ?, 'client')`, 1000+i, fmt.Sprint("client", i)))
+	}
+	must(db.Exec(`UPDATE orders SET created_at = unixepoch('2020-01-01') * 1000 + (created_at - ?) * 864000000 / ?`, first, last+1-first))
+	if clients > 1 {
+		must(db.Exec(`UPDATE orders SET client_id = coalesce(1000 + nullif(abs(random()) % ?, 0), client_id) WHERE client_id = ?`, clients, busy))
+	}
+	return file
+}
+
+// reads times pages with a thousand orders stored, with a million, and with a
+// million of a thousand clients.
 func (b *bench) reads() {
 	pages := []string{
 		"/orders", "/orders?status=rejected", "/orders?client_order_id=7", "/events", "/events?cursor=now",
 		"/admin/orders", "/admin/orders?status=new", "/admin/orders?status=rejected", "/admin/orders?status=filled",
 		"/admin/orders?client=quiet", "/admin/orders?client=bench", "/admin/orders?client=bench&status=rejected",
+		"/admin/orders?" + anOldDay, "/admin/orders?status=new&" + anOldDay, "/admin/orders?client=bench&" + anOldDay,
 		"/admin/events", "/admin/destinations", "orderd destination list",
 	}
-	header, rows := "| median ms |", slices.Clone(pages)
-	for _, database := range b.databases() {
-		for _, orders := range []int{1000, 1_000_000} {
-			file := b.filled(orders)
-			db := database.copyOf(file)
+	header, rows, notes := "| median ms |", slices.Clone(pages), ""
+	for _, stored := range []struct{ orders, clients int }{{1000, 1}, {1_000_000, 1}, {1_000_000, 1000}} {
+		file := b.filled(stored.orders)
+		spread := b.spread(file, stored.clients)
+		for _, database := range b.databases() {
+			db := database.copyOf(spread)
 			b.addDestination(db, deadURL())
 			s := b.start("orderd", db)
-			header += fmt.Sprintf(" %s, %d |", database.name, orders)
+			name := fmt.Sprintf("%s, %d orders, %d busy", database.name, stored.orders, stored.clients)
+			header += " " + name + " |"
+			start := time.Now()
+			s.call(http.MethodGet, "/admin/orders?"+anOldDay, s.operatorsToken, "")
+			notes += fmt.Sprintf("%s: the first period after the start took %d ms; ", name, time.Since(start).Milliseconds())
 			for i, page := range pages {
 				rows[i] += fmt.Sprintf(" | %.1f", medianMS(func() {
 					switch {
@@ -58,10 +89,19 @@ func (b *bench) reads() {
 					}
 				}))
 			}
+			notes += s.export() + "\n"
 			s.stop()
 		}
 	}
-	fmt.Printf("\n%s\n| %s |\n", header, strings.Join(rows, " |\n| "))
+	fmt.Printf("\n%s\n| %s |\n\n%s", header, strings.Join(rows, " |\n| "), notes)
+}
+
+// export reads all orders as CSV, and says what that took.
+func (s *server) export() string {
+	before, start := s.memory("VmHWM"), time.Now()
+	text := s.call(http.MethodGet, "/admin/orders?format=csv", s.operatorsToken, "")
+	return fmt.Sprintf("an export of %d orders and %.0f MiB took %.1f s, and the peak of memory from %.1f to %.1f MiB",
+		bytes.Count(text, []byte("\r\n"))-1, float64(len(text))/mib, time.Since(start).Seconds(), before, s.memory("VmHWM"))
 }
 
 func medianMS(do func()) float64 {
