@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"iter"
 	"math/rand/v2"
 	"net/url"
 	"slices"
@@ -15,6 +16,7 @@ import (
 
 	"orderd/internal/apitest"
 	"orderd/internal/db"
+	"orderd/internal/events"
 	"orderd/internal/record"
 	"orderd/internal/retention"
 	"orderd/internal/tokens"
@@ -232,5 +234,44 @@ func TestWhatIsClosedIsListedUntilItIsOpened(t *testing.T) {
 
 		s.operator.Put("/admin/accounts/bob", `{"open":true}`).Want(200)
 		s.equal(s.operator.Get("/admin/closures").Field("data"), "["+apple+","+market+"]")
+	})
+}
+
+// explaining notes how the database runs each query.
+type explaining struct {
+	db.DB
+	s    *site
+	plan *strings.Builder
+}
+
+func (e explaining) Query(query string, args ...any) iter.Seq[db.Row] {
+	var step string
+	explain, dest := `EXPLAIN QUERY PLAN `, []any{new(int), new(int), new(int), &step}
+	if e.s.onPostgres() {
+		explain, dest = `EXPLAIN `, []any{&step}
+	}
+	for row := range e.DB.Query(explain+query, args...) {
+		e.s.must(row.Scan(dest...))
+		fmt.Fprintln(e.plan, step)
+	}
+	return e.DB.Query(query, args...)
+}
+
+func TestAListDoesNotGoThroughOtherOrders(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		s.store(2000, "alice", func(*order) {})
+		if s.onPostgres() {
+			s.exec(`ANALYZE orders`) // from which it would learn that all have one client and one status
+		}
+		for _, owner := range []int64{1, events.Everyone} {
+			d := explaining{s.db, s, new(strings.Builder)}
+			list, err := orders().List(d, nil, owner, record.Filter{Owner: owner, Status: "filled", Period: record.Always()})
+			s.must(err)
+			_, err = list.Page("", 50)
+			s.must(err)
+			if plan := d.plan.String(); strings.Count(plan, "orders_by_client") != 3 || strings.Contains(plan, "SCAN o ") {
+				s.Errorf("each look at a shelf must use its index:\n%s", plan)
+			}
+		}
 	})
 }

@@ -137,8 +137,8 @@ const byReference = `id = (SELECT id FROM %[1]s WHERE client_id = $5 AND %[2]s =
 
 // byShelf serves every filter on clients and statuses from one index, so that a
 // create pays for only one. The index has a shelf for each client and status, in
-// the order of ids. The n newest objects are on the n shelves that have the newest
-// ones, and none is older than the nth on any shelf.
+// the order of ids. Of the n newest objects, none is older than the newest on the
+// nth shelf, or than the nth on any shelf. So only what is above that is sorted.
 //
 // MATERIALIZED and CROSS JOIN keep both planners to this order of work. Left
 // alone, they may go through all objects by id, to save a sort. PostgreSQL has
@@ -151,11 +151,13 @@ const byShelf = `id IN (
 		FROM clients c, (VALUES %[2]s) s
 		WHERE c.id BETWEEN $5 AND $6 AND $4 IN ('', s.column1)
 		ORDER BY newest DESC NULLS LAST LIMIT $3
+	), nth_shelf AS MATERIALIZED (
+		SELECT CASE count(newest) WHEN $3 THEN min(newest) ELSE $1 END AS newest FROM shelves
 	), oldest AS MATERIALIZED (
-		SELECT coalesce(max((
-			SELECT id FROM %[1]s WHERE client_id = s.client_id AND status = s.status AND id BETWEEN $1 AND s.newest
-			ORDER BY id DESC LIMIT 1 OFFSET $3 - 1)), $1) AS id
-		FROM shelves s
+		SELECT max(coalesce((
+			SELECT id FROM %[1]s WHERE client_id = s.client_id AND status = s.status AND id BETWEEN nth.newest AND s.newest
+			ORDER BY id DESC LIMIT 1 OFFSET $3 - 1), nth.newest)) AS id
+		FROM shelves s, nth_shelf nth
 	), found AS MATERIALIZED (
 		SELECT o.id FROM oldest CROSS JOIN shelves s CROSS JOIN %[1]s o
 		WHERE o.client_id = s.client_id AND o.status = s.status AND o.id BETWEEN oldest.id AND s.newest
