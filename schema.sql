@@ -47,8 +47,8 @@ CREATE TABLE orders (
 -- A second unique constraint, which outlasts the key's window. It refuses an
 -- order, and never picks the winner of a race.
 CREATE UNIQUE INDEX orders_by_client_order_id ON orders (client_id, client_order_id) WHERE client_order_id <> '';
+-- For every list by client or status: each index costs a create one more page.
 CREATE INDEX orders_by_client ON orders (client_id, status, id);
-CREATE INDEX orders_by_status ON orders (status, id);
 
 CREATE TABLE withdrawals (
     id           TEXT    NOT NULL PRIMARY KEY,
@@ -63,7 +63,6 @@ CREATE TABLE withdrawals (
     metadata     TEXT    NOT NULL
 ) STRICT;
 CREATE INDEX withdrawals_by_client ON withdrawals (client_id, status, id);
-CREATE INDEX withdrawals_by_status ON withdrawals (status, id);
 
 -- The feed. An event commits with the change that it reports, so whoever acts on
 -- orders hears of each change. Of a client's deleted events the last stays as a

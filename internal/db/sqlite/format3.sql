@@ -18,3 +18,6 @@ FROM (SELECT wall, steady, behind FROM old_clock
     UNION ALL SELECT * FROM (SELECT created_at, created_at + clock_offset, 0 FROM events ORDER BY id DESC LIMIT 1))
 LIMIT 1;
 DROP TABLE old_clock;
+
+DROP INDEX orders_by_status;
+DROP INDEX withdrawals_by_status;
