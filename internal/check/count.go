@@ -11,8 +11,9 @@ import (
 const (
 	countTimeout = 30 * time.Second
 	// A count may fail while the database is locked, or lag behind the answers.
-	lag         = time.Second
-	looksPerLag = 20
+	lag           = time.Second
+	looksPerLag   = 20
+	unsettledLags = 5 // are allowed once objects are known to come late, if there is no --settle
 )
 
 // counter says how many objects exist.

@@ -23,22 +23,27 @@ func (p *play) entries() []Exchange { return p.log[p.ledger.logged:] }
 func (p *play) tally(due int) int {
 	made := func() int { return p.objects - p.ledger.counted }
 	p.lags = p.lags || slices.ContainsFunc(p.log, func(e Exchange) bool { return e.Status == http.StatusAccepted })
-	end := time.Now().Add(max(p.Settle, p.lag))
+	limit := max(p.Settle, p.lag)
+	if p.lags && p.Settle == 0 {
+		limit = unsettledLags * p.lag
+	}
 	p.countNow()
-	first := p.objects
+	start, first := time.Now(), p.objects
 	for last := false; p.count != nil && made() < due && !last && p.err == nil && p.ctx.Err() == nil; {
 		p.sleep(p.lag / looksPerLag)
-		last = time.Now().After(end)
+		last = time.Since(start) > limit
 		p.countNow()
 	}
-	p.lags = p.lags || p.objects > first
+	if p.objects > first {
+		p.lags, p.longestLag = true, max(p.longestLag, time.Since(start))
+	}
 	return made()
 }
 
 // settle waits for the objects that are not due, such as a late duplicate.
 func (p *play) settle() {
 	if p.lags {
-		p.sleep(cmp.Or(p.Settle, p.lag))
+		p.sleep(cmp.Or(p.Settle, p.lag+2*p.longestLag))
 	}
 }
 

@@ -8,10 +8,10 @@ import (
 )
 
 const (
-	racers           = 16
-	races            = 3               // a race can come out right by luck
-	racesOfInstances = 10              // more often still, when each instance lets only one through
-	lineUpTimeout    = 2 * time.Second // for all racers to connect
+	racers        = 16
+	races         = 3               // a race can come out right by luck
+	duels         = 50              // races of one request for each instance, which arrive closer together
+	lineUpTimeout = 2 * time.Second // for all racers to connect
 )
 
 func (p *play) raceOfOne() Finding { return p.races(p.Body) }
@@ -26,24 +26,26 @@ func (p *play) raceOfTwo() Finding {
 
 // races sends one key with the usual body and with rival, which may be the same.
 func (p *play) races(rival string) Finding {
-	n, tooMany := races, hiddenDuplicate
+	sizes, tooMany := slices.Repeat([]int{racers}, races), hiddenDuplicate
 	if len(p.URLs) > 1 {
-		n = racesOfInstances
+		sizes = append(sizes, slices.Repeat([]int{len(p.URLs)}, duels)...)
 	}
 	if p.noID() && !p.report.found(hiddenDuplicate) {
 		tooMany = checkThenInsert
 	}
 	return p.round(tooMany, func() Finding {
 		worst := pass
-		for i := 0; i < n && worst.Verdict != Unsafe; i++ {
-			requests := slices.Repeat([]draft{p.fresh()}, racers)
+		for _, size := range sizes {
+			requests := slices.Repeat([]draft{p.fresh()}, size)
 			for i := range requests {
-				requests[i].instance = i / 2 % len(p.URLs)
+				requests[i].instance = i * len(p.URLs) / size
 				if i%2 == 1 {
 					requests[i].template = rival
 				}
 			}
-			worst = worse(worst, judgeRace(p.race(requests)))
+			if worst = worse(worst, judgeRace(p.race(requests))); !worst.harmless() && worst != raceErrors {
+				break
+			}
 		}
 		return worst
 	})

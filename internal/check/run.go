@@ -22,12 +22,13 @@ type checker struct {
 	kills int
 	lag   time.Duration
 
-	client  *http.Client
-	turn    atomic.Int32  // of the instances
-	latency time.Duration // from sending a new key to the start of its answer
-	objects int           // by the last count
-	lags    bool          // objects may appear after their answers
-	report  Report
+	client     *http.Client
+	turn       atomic.Int32  // of the instances
+	latency    time.Duration // from sending a new key to the start of its answer
+	objects    int           // by the last count
+	lags       bool          // objects may appear after their answers
+	longestLag time.Duration
+	report     Report
 }
 
 // Run plays every situation against t, which must have passed Load. If t has no
