@@ -231,6 +231,8 @@ func TestBadInputIsRefusedWithItsCause(t *testing.T) {
 		"a.b can be a string":    {"--key-field", "a.b"},
 		"k can be a string":      {"--key-field", "k", "--invalid-body", "[]"},
 		"--id none needs":        {"--id", "none"},
+		"inside a string":        {"--body", `{"a":{{key}}}`},
+		"--error-field takes":    {"--error-field", ".errors"},
 		"--settle needs":         {"--settle", "1s"},
 		"--settle must":          {"--settle", "-1s"},
 		"--patience must":        {"--patience", "0"},
@@ -245,5 +247,27 @@ func TestBadInputIsRefusedWithItsCause(t *testing.T) {
 		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q: got %v, want %q", args, err, want)
 		}
+	}
+}
+
+func TestAnEmptyURLIsNotTakenForACheckOfOrderd(t *testing.T) {
+	if _, err := load("--url", ""); err == nil {
+		t.Error("a variable that is not set would pass the gate")
+	}
+}
+
+func TestAPasswordInAURLIsSentButNotShown(t *testing.T) {
+	toy := newToy("none")
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if _, password, _ := r.BasicAuth(); password == "secret" {
+			toy.ServeHTTP(w, r)
+		}
+	}))
+	defer server.Close()
+	flags := toyFlags(strings.Replace(server.URL, "//", "//user:secret@", 1), false)
+	report, err := try(t, slices.Delete(flags, 2, 4)...) // without its Authorization header
+	var shown strings.Builder
+	if err := errors.Join(err, report.Err(), report.WriteJSON(&shown, true)); err != nil || strings.Contains(shown.String(), "secret") {
+		t.Errorf("got %v and %.500s", err, &shown)
 	}
 }

@@ -67,6 +67,14 @@ func only(method string) front {
 	}
 }
 
+// keyAsID lets the caller name the object, so two clients may use one id.
+func keyAsID(toy http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Id", r.URL.Path)
+		toy.ServeHTTP(w, r)
+	})
+}
+
 // answers changes the toy's answers.
 func answers(change func(status int, body string) (int, string)) front {
 	return func(toy http.Handler) http.Handler {

@@ -22,11 +22,10 @@ const (
 
 var headerName = regexp.MustCompile("^[A-Za-z0-9!#$%&'*+.^_`|~-]+$")
 
-// Load reads the files that t names, and says what is wrong with t. It leaves
-// t without URLs only if no endpoint was described.
+// Load reads the files that t names, and says what is wrong with t. It accepts
+// a t without URLs only if no endpoint was described.
 func (t *Target) Load() error {
 	if err := t.checkSkips(); err != nil || !t.given() {
-		t.URLs = nil
 		return err
 	}
 	t.Method = strings.ToUpper(t.Method)
@@ -94,6 +93,8 @@ func (t *Target) checkRequests() error {
 		return errors.New("--method takes POST, PUT or PATCH")
 	case len(t.OtherClient) > 0 && !slices.ContainsFunc(t.OtherClient, func(h string) bool { return !slices.Contains(t.Headers, h) }):
 		return errors.New("--other-client-header must differ from --header, or it is the same client")
+	case t.ErrorField != "" && slices.Contains(strings.Split(t.ErrorField, "."), ""):
+		return errors.New("--error-field takes a name, or names with dots between them, such as data.pay.errors")
 	case t.KeyField != "" && t.KeyHeader != keyHeader:
 		return errors.New("give --key-field or --key-header, not both")
 	}
@@ -136,6 +137,8 @@ func (t *Target) checkBodies() error {
 	switch err := cmp.Or(bodyErr, otherErr); {
 	case err != nil && t.Form:
 		return fmt.Errorf("with --form, --body and --other-body must each be like a=1&b=2: %w", err)
+	case err != nil && strings.Contains(t.Body+t.OtherBody, keyMark):
+		return fmt.Errorf("--body and --other-body must each be a JSON object, with {{key}} inside a string, unless you give --form: %w", err)
 	case err != nil:
 		return fmt.Errorf("--body and --other-body must each be a JSON object, in UTF-8, unless you give --form: %w", err)
 	}

@@ -37,6 +37,8 @@ func (r Report) Err() error {
 		return errors.New("this endpoint is not safe to retry")
 	case r.found(raceErrors):
 		return errors.New("this endpoint fails when requests race")
+	case r.count(Unclear) > 0 && r.count(Pass) == 0:
+		return errors.New("cannot judge this endpoint")
 	case r.count(Unclear) > 0:
 		return errors.New("cannot judge this endpoint while a situation is unclear; follow its advice, or leave it out with --skip")
 	case !r.Judged:

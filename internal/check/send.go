@@ -88,6 +88,7 @@ func (p *play) request(d draft) (Exchange, *http.Request) {
 	if user := req.URL.User; user != nil {
 		password, _ := user.Password()
 		req.SetBasicAuth(user.Username(), password)
+		e.URL = req.URL.Redacted()
 	}
 	setHeaders(req, p.Headers)
 	if e.OtherClient {

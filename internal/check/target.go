@@ -15,7 +15,7 @@ import (
 const Help = `Without --url it starts a throwaway orderd, tries everything on it, kills included,
 and leaves nothing behind.
 
-With --url it sends some hundreds of requests, about 1500 with --run, only to the URLs given.
+With --url it sends up to about 300 requests, or 1300 with --run, only to the URLs given.
 THEY CREATE REAL OBJECTS, some with huge numbers in them, so use a test account.
 A situation whose input is missing is skipped. Give --count to find duplicates that no
 answer shows, and --run to find what a crash does.
@@ -86,8 +86,8 @@ func (t *Target) Flags(f *pflag.FlagSet) {
 
 // given says whether any endpoint was described.
 func (t *Target) given() bool {
-	return cmp.Or(t.OtherURL, t.Body, t.OtherBody, t.InvalidBody, t.OtherURLBody, t.KeyField, t.ErrorField, t.Count, strings.Join(t.URLs, "")) != "" ||
-		len(t.Runs)+len(t.Headers)+len(t.OtherClient) > 0 || t.Window != 0 || t.Settle != 0 || t.Form ||
+	return cmp.Or(t.OtherURL, t.Body, t.OtherBody, t.InvalidBody, t.OtherURLBody, t.KeyField, t.ErrorField, t.Count) != "" ||
+		len(t.URLs)+len(t.Runs)+len(t.Headers)+len(t.OtherClient) > 0 || t.Window != 0 || t.Settle != 0 || t.Form ||
 		t.Method != http.MethodPost || t.KeyHeader != keyHeader || t.ID != idPath || t.OptionalField != optionalField || t.Patience != patience
 }
 

@@ -60,6 +60,7 @@ func TestEachFaultIsCaughtAndItsTwinPasses(t *testing.T) {
 		late   = service{front: succeedsWith(202), delay: 20 * time.Millisecond, flags: []string{"--settle", "60ms"}}
 		unique = service{flags: []string{"--body", `{"amount":1,"ref":"r-{{key}}"}`, "--other-body", `{"amount":2,"ref":"r-{{key}}"}`}}
 		put    = service{front: only("PUT"), path: "/{{key}}", flags: []string{"--method", "PUT"}}
+		ownID  = service{front: keyAsID, path: "/{{key}}", flags: []string{"--method", "PUT", "--id", "header:Id"}}
 		patch  = service{front: only("PATCH"), path: "/7", flags: []string{"--method", "patch"}}
 		empty  = service{front: succeedsWith(204), flags: []string{"--id", "none"}}
 		graph  = service{front: graphQL, flags: []string{"--error-field", "errors"}}
@@ -84,13 +85,14 @@ func TestEachFaultIsCaughtAndItsTwinPasses(t *testing.T) {
 			{locked.with("check-then-insert"), lockInProcess},
 			{service{instances: 2, front: keysInProcess}, keysPerInstance},
 		}},
-		"202":          {late, []wrong{{late.with("replays and inserts"), hiddenDuplicate}}},
-		"lease":        {right.with("timed lease, hang-up cancels"), []wrong{{right.with("timed lease, key after object, hang-up cancels"), keyAfterCommit}}},
-		"Location":     {two.with("", "--id", "header:Location"), []wrong{{two.with("replay loses Location"), locationLost}}},
-		"floats":       {right.with("float hash"), []wrong{{right.with("float hash, exact amounts"), floatHash}}},
-		"unique field": {unique, []wrong{{unique.with("payload ignored"), payloadIgnored}, {unique.with("global keys"), leak}}},
-		"PUT":          {put, []wrong{{put.with("payload ignored"), payloadIgnored}}},
-		"PATCH":        {patch, []wrong{{patch.with("no keys"), keyIgnored}}},
+		"202":                    {late, []wrong{{late.with("replays and inserts"), hiddenDuplicate}}},
+		"lease":                  {right.with("timed lease, hang-up cancels"), []wrong{{right.with("timed lease, key after object, hang-up cancels"), keyAfterCommit}}},
+		"Location":               {two.with("", "--id", "header:Location"), []wrong{{two.with("replay loses Location"), locationLost}}},
+		"floats":                 {right.with("float hash"), []wrong{{right.with("float hash, exact amounts"), floatHash}}},
+		"unique field":           {unique, []wrong{{unique.with("payload ignored"), payloadIgnored}, {unique.with("global keys"), leak}}},
+		"PUT":                    {put, []wrong{{put.with("payload ignored"), payloadIgnored}}},
+		"PUT with the key as id": {ownID, []wrong{{ownID.with("replays and inserts"), hiddenDuplicate}}},
+		"PATCH":                  {patch, []wrong{{patch.with("no keys"), keyIgnored}}},
 		"204": {empty, []wrong{
 			{empty.with("no keys"), keyIgnored},
 			{empty.with("check-then-insert"), checkThenInsert},
@@ -126,6 +128,7 @@ func TestAdviceNamesTheFlagThatIsMissing(t *testing.T) {
 	t.Parallel()
 	for flag, s := range map[string]service{
 		"--settle":      {front: succeedsWith(202), delay: time.Minute},
+		"--skip":        {flags: []string{"--invalid-body", `{"amount":1}`}},
 		"--patience":    {fault: "key reserved, hang-up cancels", flags: []string{"--patience", "50ms"}},
 		"{{key}}":       {flags: []string{"--body", `{"amount":1,"ref":"r"}`}},
 		"--method":      {front: only("PUT")},
@@ -133,7 +136,7 @@ func TestAdviceNamesTheFlagThatIsMissing(t *testing.T) {
 		"--error-field": {front: graphQL},
 	} {
 		report := s.check(t)
-		if report.Err() == nil || !strings.Contains(text(report), flag) || flag != "--patience" && report.count(Unsafe) > 0 {
+		if report.Err() == nil || !strings.Contains(text(report)+report.Err().Error(), flag) || flag != "--patience" && report.count(Unsafe) > 0 {
 			t.Errorf("want %s, got\n%s", flag, text(report))
 		}
 	}

@@ -27,6 +27,9 @@ func (p *Program) checkCommand() *cobra.Command {
 		if err := target.Load(); err != nil {
 			return usage(err)
 		}
+		if *junit == "-" {
+			return usage(errors.New("--junit takes a file, since the report goes to stdout"))
+		}
 		// A closed terminal, too, must leave nothing behind.
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
 		defer stop()
