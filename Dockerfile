@@ -17,5 +17,6 @@ WORKDIR /data
 # The folder and not the file, since the newest commits are in orderd.db-wal.
 VOLUME /data
 EXPOSE 8080
+HEALTHCHECK --interval=30s --timeout=15s CMD ["/orderd", "health"]
 ENTRYPOINT ["/orderd"]
 CMD ["serve"]

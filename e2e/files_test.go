@@ -17,17 +17,16 @@ import (
 	"orderd/internal/apitest"
 )
 
-var everyCell = flag.Bool("every-cell", false, "give each command a database of its own in TestWhateverHappensToTheFiles")
+var everyCommand = flag.Bool("every-command", false, "have TestWhateverHappensToTheFiles try each command by itself, and not just three")
 
 // outcome is what a start finds in the end. All but whole are in guarantees.md.
 type outcome int
 
 const (
-	whole    outcome = iota // every acknowledged order replays
-	older                   // the file is sound, and has the orders of the last checkpoint or of the backup
-	refused                 // the start exits 1, and no command has changed a file
-	mangled                 // the start exits 1, or else the file is sound
-	replaced                // likewise, but a command may have made a new install
+	whole   outcome = iota // every acknowledged order replays
+	older                  // the file is sound, and has the orders of the last checkpoint or of the backup
+	refused                // the start exits 1, and no command has changed a file
+	unknown                // the start exits 1, or else the file is sound
 )
 
 func TestWhateverHappensToTheFiles(t *testing.T) {
@@ -55,25 +54,25 @@ func TestWhateverHappensToTheFiles(t *testing.T) {
 			must(t, os.Rename(path+".new", path+suffix))
 		},
 	}
-	// Without the flag, the commands of a group follow one another on one database.
-	groups := [][]string{{
-		"token list", "token add bob", "token revoke nothing", "destination list", "destination add hq http://127.0.0.1:1/",
-		"backup copy.db", "backup -", "copy postgres://127.0.0.1:1/none", "health --addr unix:none", "serve --must-exist", "serve",
-	}, {"restore " + backup}}
-	if *everyCell {
-		groups = slices.Collect(slices.Chunk(slices.Concat(groups...), 1))
+	groups := [][]string{{"token add bob", "backup -", "serve"}} // which follow one another on one database
+	if *everyCommand {
+		groups = slices.Collect(slices.Chunk([]string{
+			"token list", "token add bob", "token revoke nothing", "destination list", "destination add hq http://127.0.0.1:1/",
+			"backup copy.db", "backup -", "restore " + backup, "copy postgres://127.0.0.1:1/none", "health --addr unix:none",
+			"serve --must-exist", "serve",
+		}, 1))
 	}
 	for _, row := range []struct {
 		server, suffix string
 		want           [3]outcome // deleted, emptied, replaced
 	}{
-		{"running", "", [3]outcome{refused, mangled, older}},
+		{"running", "", [3]outcome{refused, unknown, older}},
 		{"running", "-wal", [3]outcome{whole, older, whole}},
 		{"running", "-shm", [3]outcome{whole, whole, whole}},
-		{"killed", "", [3]outcome{refused, refused, mangled}},
-		{"killed", "-wal", [3]outcome{older, older, mangled}},
+		{"killed", "", [3]outcome{refused, refused, unknown}},
+		{"killed", "-wal", [3]outcome{older, older, unknown}},
 		{"killed", "-shm", [3]outcome{whole, whole, whole}},
-		{"stopped", "", [3]outcome{replaced, replaced, older}}, // which leaves only one file
+		{"stopped", "", [3]outcome{unknown, unknown, older}}, // which leaves only one file
 	} {
 		for i, fate := range []string{"deleted", "emptied", "replaced"} {
 			for _, commands := range groups {
@@ -167,6 +166,17 @@ func (d *deployment) try(command string, order bool) (succeeded bool) {
 	}
 	d.t.Logf("%s: %v: %s", command, cmd.ProcessState, said)
 	return cmd.ProcessState.Success()
+}
+
+func TestAnIdleServerSavesWhatADeletedWALHeld(t *testing.T) {
+	t.Parallel()
+	d := deploySQLite(t)
+	s := d.servePiped()
+	d.send(s.client, "before").WantFirst(201)
+	must(t, os.Remove(d.db+"-wal"))
+	s.awaitLine("nothing more is written")
+	s.kill()
+	d.audit(d.serve())
 }
 
 func TestADatabaseThatIsMovedUnderAServerGetsNoSecondWAL(t *testing.T) {

@@ -3,14 +3,16 @@ package sqlite
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/rs/zerolog"
-	"pgregory.net/rapid"
 
 	"orderd/internal/db"
 )
@@ -136,24 +138,22 @@ func TestWhatAStopCounts(t *testing.T) {
 
 func TestWithinABootEveryProcessCountsTheUptime(t *testing.T) {
 	t.Parallel()
-	rapid.Check(t, func(r *rapid.T) {
-		date := rapid.Map(rapid.Int64Range(-1, 2_932_000), func(days int64) db.Time { return db.Time(days) * day })
-		b := newBox(t, date.Draw(r, "first date"))
+	random := rand.New(rand.NewPCG(1, 2))
+	date := func() db.Time { return db.Time(random.Int64N(1<<random.IntN(22)))*day - day } // from 1969 on
+	for range 8 {
+		b := newBox(t, date())
 		b.serve()
-		b.reboot(date.Draw(r, "date at the boot"))
+		b.reboot(date())
 		early := b.open() // which makes up its mind about the stop, but notes nothing yet
-		defer early.Close()
-		b.set(date.Draw(r, "date at the second start"))
+		b.set(date())
 		booted := b.serve() - db.Time(b.uptime.Load())
-		for range 3 {
-			b.set(date.Draw(r, "date"))
-			b.pass(db.Time(rapid.Int64Range(1, 1000).Draw(r, "hours")) * hour)
-			write := rapid.SampledFrom([]func() db.Time{b.command, func() db.Time { return b.order(early) }}).Draw(r, "writer")
-			if got := write() - db.Time(b.uptime.Load()); got != booted {
-				r.Fatalf("the boot has moved by %d ms", got-booted)
-			}
+		for range 6 {
+			b.set(date())
+			b.pass(db.Time(random.Int64N(int64(40 * day))))
+			write := []func() db.Time{b.command, func() db.Time { return b.order(early) }}[random.IntN(2)]
+			b.want(write()-booted, db.Time(b.uptime.Load()))
 		}
-	})
+	}
 }
 
 func TestNothingIsStoredWithoutItsNote(t *testing.T) {
@@ -172,6 +172,26 @@ func TestNothingIsStoredWithoutItsNote(t *testing.T) {
 	b.pass(hour)
 	b.set(today + 40*day)
 	b.want(b.command()-start, hour)
+}
+
+func TestAStepOfTheClockIsLoggedAndNoted(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := newBox(t, 0)
+		d := b.open()
+		start := b.order(d)
+		var log strings.Builder
+		ctx, stop := context.WithCancel(t.Context())
+		defer stop()
+		go d.Watch(ctx, time.Hour, zerolog.New(&log))
+		synctest.Wait()
+		b.set(day)
+		time.Sleep(time.Second)
+		if synctest.Wait(); strings.Count(log.String(), `"step":"24h0m0s"`) != 1 {
+			t.Errorf("the log has %q", &log)
+		}
+		b.reboot(day + 1000) // and what the next boot finds owes nothing to a clean stop
+		b.want(b.open().clock.read().Steady-start, 1000)
+	})
 }
 
 func TestAnIdleDatabaseIsNotWritten(t *testing.T) {

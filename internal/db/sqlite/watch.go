@@ -38,7 +38,7 @@ func (d *DB) Watch(ctx context.Context, ttl time.Duration, log zerolog.Logger) {
 		}
 		select {
 		case <-ctx.Done():
-		case <-time.After(time.Second):
+		case <-time.After(time.Second - time.Duration(time.Now().Nanosecond())): // on the second, so that jobs can share a wake-up
 		}
 	}
 	// Should this fail, the stop seems to begin at the last note.
