@@ -12,6 +12,7 @@ import { forget, session } from "./session.js";
  * @property {Headers} headers
  * @property {string} text
  * @property {any} json
+ * @property {Blob} [file] in place of text, for a success that was asked for as a file
  */
 
 /**
@@ -21,6 +22,7 @@ import { forget, session } from "./session.js";
  * @property {string} [body]
  * @property {AbortSignal} [signal]
  * @property {number} [waitSeconds] how long the server was asked to hold its answer
+ * @property {boolean} [file] read the answer as a file, however long that takes
  * @property {boolean} [hangUp] abandon the request as its answer begins, unread
  */
 
@@ -73,24 +75,25 @@ export const isPrintable = (text) => /^[ -~]*$/.test(text);
  * @param {Options} [options]
  * @returns {Promise<Answer>}
  */
-export async function request(token, path, { method, key, body, signal, waitSeconds = 0, hangUp } = {}) {
+export async function request(token, path, { method, key, body, signal, waitSeconds = 0, file, hangUp } = {}) {
   if (!isPrintable(token)) return { ...NO_ANSWER, status: 401 };
   const headers = new Headers({ Authorization: `Bearer ${token}` });
   if (key !== undefined) headers.set("Idempotency-Key", key);
   if (body !== undefined) headers.set("Content-Type", "application/json");
   const line = new AbortController();
-  const timeout = AbortSignal.timeout(TIMEOUT_MS + waitSeconds * 1000);
+  const timeout = file ? [] : [AbortSignal.timeout(TIMEOUT_MS + waitSeconds * 1000)];
   const sentAt = performance.now();
   try {
     const response = await fetch(path, {
       method, headers, body, cache: "no-store", credentials: "omit", redirect: "error",
-      signal: AbortSignal.any([line.signal, timeout, ...(signal ? [signal] : [])]),
+      signal: AbortSignal.any([line.signal, ...timeout, ...(signal ? [signal] : [])]),
     });
     if (hangUp) {
       line.abort();
       return NO_ANSWER;
     }
     setClock(response.headers, sentAt);
+    if (file && response.ok) return { ...NO_ANSWER, status: response.status, ok: true, file: await response.blob() };
     const text = await response.text();
     const json = response.headers.get("Content-Type")?.includes("json") ? parse(text) : undefined;
     $("away").hidden = response.status < 500 || Boolean(json?.code); // a 5xx without a code is a proxy's

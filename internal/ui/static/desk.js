@@ -2,9 +2,11 @@
 
 import { call, isUnsure, trouble } from "./api.js";
 import { openDetail } from "./detail.js";
-import { $, badge, button, field, fill, h, onSubmit } from "./dom.js";
+import { $, badge, button, field, fill, h, onPress, onSubmit } from "./dom.js";
+import { download } from "./download.js";
 import { capital, fullTime, shortId, shortTime, size, what } from "./format.js";
 import { KINDS, Moves } from "./moves.js";
+import { markShortcut, onPeriod, period } from "./period.js";
 
 /** @typedef {import("./api.js").Item} Item */
 
@@ -54,19 +56,25 @@ class Row {
   }
 }
 
+/** The query for what the filters select. @param {Record<string, string>} more */
+function query(more) {
+  const { since, until } = period();
+  const all = { status: field("status").value, client: field("client").value.trim(), since, until, ...more };
+  return new URLSearchParams(Object.entries(all).filter(([, value]) => value !== ""));
+}
+
 /** Reads the page that is selected. It returns false if that should be tried again. */
 export async function readDesk() {
   const asked = selection;
-  const client = field("client").value.trim();
-  const filters = { status: field("status").value, client, cursor: trail.at(-1) ?? "", limit: String(PAGE_SIZE) };
-  const answer = await call("operator", `admin/${kind}?${new URLSearchParams(Object.entries(filters).filter(([, value]) => value))}`);
+  markShortcut();
+  const answer = await call("operator", `admin/${kind}?${query({ cursor: trail.at(-1) ?? "", limit: String(PAGE_SIZE) })}`);
   if (asked !== selection) return true;
   if (isUnsure(answer) && drawnSelection === selection) {
     fill($("flow"), badge("failed", "out of date"));
     return false;
   }
   page = answer.ok ? answer.json : { data: [], next: null };
-  const none = filters.status || client || trail.length ? `No ${kind} match.` : `No ${kind} yet. They appear here as they arrive.`;
+  const none = query({}).size || trail.length ? `No ${kind} match.` : `No ${kind} yet. They appear here as they arrive.`;
   fill($("no-rows"), answer.ok ? none : trouble(answer));
   suggest(page.data);
   draw();
@@ -133,6 +141,13 @@ for (const tab of $("kinds").querySelectorAll("button")) {
   };
 }
 $("status").onchange = $("client").onchange = () => select([]);
+onPeriod(() => select([]));
+onPress($("download"), () => {
+  const { first, last } = period();
+  const days = first === last ? [first] : [first && `from-${first}`, last && `to-${last}`];
+  const name = [kind, field("client").value.trim(), field("status").value, ...days].filter(Boolean).join("-");
+  download(`admin/${kind}?${query({ format: "csv" })}`, `${name}.csv`);
+});
 $("newer").onclick = () => select(trail.slice(0, -1));
 $("older").onclick = () => drawnSelection === selection && older && select([...trail, older]);
 $("pause").onclick = () => {

@@ -12,6 +12,8 @@ import { count, duration, plural } from "./format.js";
  * @property {string | null} oldest_waiting_at
  * @property {{id: string, error: string}[]} held
  * @property {string | null} last_error
+ * @property {boolean} paused
+ * @property {string | null} warning
  */
 
 const HELD_SHOWN = 3; // of up to a thousand
@@ -24,12 +26,14 @@ export async function readDestinations() {
 }
 
 /** @param {Destination} destination */
-function describe({ name, url, waiting, oldest_waiting_at: oldest, held, last_error: error }) {
-  const state = held.length ? badge("holding") : !waiting ? badge("open", "up to date") : error ? badge("failed", "failing") : badge("pending", "sending");
+function describe({ name, url, waiting, oldest_waiting_at: oldest, held, last_error: error, paused, warning }) {
+  const progress = held.length ? badge("holding") : !waiting ? badge("open", "up to date") : error ? badge("failed", "failing") : badge("pending", "sending");
   const rest = held.length - HELD_SHOWN;
   return h("div", "pad destination",
-    h("div", "inline", h("b", "grow", name), state),
+    h("div", "inline", h("b", "grow", name), paused ? badge("paused") : progress),
     h("p", "soft small mono", url),
+    warning && h("p", "warning prose small", warning),
+    paused && h("p", "soft small", "Events wait until you run ", h("code", "", `orderd destination resume ${name}`)),
     facts([
       ["Waiting", plural(waiting, "event")],
       ["Oldest", oldest && duration(serverNow() - Date.parse(oldest))],

@@ -62,7 +62,7 @@ export function button(className, action, ...children) {
  * @param {HTMLElement} element
  * @param {() => unknown} action
  */
-function onPress(element, action) {
+export function onPress(element, action) {
   element.onclick = (event) => {
     if (event.detail < 2 && element.getAttribute("aria-disabled") !== "true") action();
   };

@@ -37,8 +37,15 @@ export function duration(ms) {
 /** @param {string} time RFC 3339, in UTC */
 export const fullTime = (time) => time.replace("T", " ").replace("Z", " UTC");
 
-/** The time of day if it is today's, and else the date. @param {string} time RFC 3339, in UTC */
+/** @param {number} n */
+const two = (n) => String(n).padStart(2, "0");
+
+/** The day in the viewer's zone, as YYYY-MM-DD. @param {Date} date */
+export const localDay = (date) => `${date.getFullYear()}-${two(date.getMonth() + 1)}-${two(date.getDate())}`;
+
+/** A time in the viewer's zone, with its date unless that is today. @param {string} time RFC 3339 */
 export function shortTime(time) {
-  const day = time.slice(0, 10);
-  return new Date(serverNow()).toISOString().startsWith(day) ? time.slice(11, 19) : day;
+  const date = new Date(time);
+  const minute = `${two(date.getHours())}:${two(date.getMinutes())}`;
+  return localDay(date) === localDay(new Date(serverNow())) ? `${minute}:${two(date.getSeconds())}` : `${localDay(date)} ${minute}`;
 }

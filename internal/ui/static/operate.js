@@ -1,10 +1,10 @@
 // The view Operate: keeps its parts up to date.
 
 import { call, every, pause, RETRY_MS } from "./api.js";
-import { readChart, SAMPLE_MS } from "./chart.js";
 import { readDesk } from "./desk.js";
 import { readDestinations } from "./destinations.js";
 import { readDetail } from "./detail.js";
+import { readMetrics, SAMPLE_MS } from "./metrics.js";
 import { readSwitches } from "./switches.js";
 
 const WAIT_SECONDS = 20;
@@ -13,7 +13,7 @@ const REST_MS = 300; // between two readings of the list, however fast events co
 /** Runs the view until signal ends. @param {AbortSignal} signal */
 export function runOperate(signal) {
   follow(signal);
-  every(SAMPLE_MS, signal, () => Promise.all([readChart(), readSwitches(), readDestinations()]));
+  every(SAMPLE_MS, signal, () => Promise.all([readMetrics(), readSwitches(), readDestinations()]));
 }
 
 /**

@@ -1,16 +1,16 @@
-// The switches for the market, accounts and instruments. The API has no list of
-// them, so all but the market are looked up by name.
+// The switches for the market, accounts and instruments: those that are closed,
+// and the last few that were looked up or pressed.
 
 import { call, insist, isUnsure, trouble } from "./api.js";
 import { ask, tell } from "./dialogs.js";
 import { $, badge, button, enable, fill, h, onSubmit } from "./dom.js";
 import { session } from "./session.js";
 
-const MAX_SWITCHES = 9; // each is read again every few seconds
+const MAX_KEPT = 8;
+const MAX_CLOSED = 100;
 
 class Switch {
   open = false;
-  presses = 0;
 
   /**
    * @param {string} name
@@ -30,22 +30,15 @@ class Switch {
     this.element.dataset.path = path;
   }
 
-  /** @param {import("./api.js").Answer} answer */
-  show(answer) {
-    enable(this.button, answer.ok);
-    if (!answer.ok) return fill(this.state, badge("lost", "unknown"));
-    this.open = answer.json[this.member];
+  /** @param {boolean | undefined} open */
+  show(open) {
+    enable(this.button, open !== undefined);
+    if (open === undefined) return fill(this.state, badge("lost", "unknown"));
+    this.open = open;
     const verb = this.open ? "Close" : "Open";
     fill(this.state, badge(this.open ? "open" : "closed"));
     fill(this.button, verb);
     this.button.ariaLabel = `${verb}: ${this.name}`;
-  }
-
-  async read() {
-    const { presses } = this;
-    const answer = await call("operator", this.path);
-    if (presses === this.presses) this.show(answer);
-    return answer;
   }
 
   async press() {
@@ -53,8 +46,7 @@ class Switch {
     const question = { title: `Close “${this.name}”?`, text: `This server is not a demo. It will refuse ${this.stops} until someone opens this again.`, yes: "Close" };
     if (!open && !session.demo && !(await ask(question))) return;
     const answer = await insist("operator", this.path, { method: "PUT", body: JSON.stringify({ [this.member]: open }) });
-    this.presses++;
-    this.show(answer);
+    keep(this, answer);
     const result = `${open ? "open" : "closed"}.`;
     if (answer.ok) tell(`${this.name} is ${result}`);
     else tell(trouble(answer) + (isUnsure(answer) ? ` ${this.name} may or may not be ${result}` : ""), true);
@@ -62,32 +54,87 @@ class Switch {
 }
 
 const market = new Switch("Market", "admin/market", "open", "every client's new orders");
-/** Those looked up, the latest first. @type {Switch[]} */
-let others = [];
 $("market").append(market.element);
 
-export async function readSwitches() {
-  for (const each of [market, ...others]) await each.read();
+/** Those on show beside the market, by path. @type {Map<string, Switch>} */
+const shown = new Map();
+/** Those that stay on show while they are open, the latest first. @type {Switch[]} */
+let kept = [];
+/** Counts presses and look-ups, so that a list from before one is dropped. */
+let changes = 0;
+
+/**
+ * @param {string} kind
+ * @param {string} name
+ */
+function switchFor(kind, name) {
+  if (kind === "market") return market;
+  const path = `admin/${kind}s/${encodeURIComponent(name)}`;
+  return shown.get(path) ?? (kind === "account"
+    ? new Switch(`Account ${name}`, path, "open", "this client's new orders and withdrawals")
+    : new Switch(`Instrument ${name}`, path, "tradable", "new orders for this instrument"));
 }
 
 /**
- * @param {string} form
- * @param {(name: string) => Switch} make
+ * @param {Switch} one
+ * @param {import("./api.js").Answer} answer from its own path
  */
-function offerLookup(form, make) {
-  const [input] = $(form).getElementsByTagName("input");
-  onSubmit($(form), async () => {
-    const found = make(input.value.trim());
-    const answer = await found.read();
+function keep(one, answer) {
+  changes++;
+  one.show(answer.json?.[one.member]);
+  if (one === market) return;
+  kept = [one, ...kept.filter(({ path }) => path !== one.path)].slice(0, MAX_KEPT);
+  arrange([...shown.values(), one]);
+}
+
+/** Shows just these, by name. Those that stay are not moved, and so keep the focus. @param {Switch[]} switches */
+function arrange(switches) {
+  const gone = [...shown.values()];
+  shown.clear();
+  for (const each of switches) if (each !== market) shown.set(each.path, each);
+  for (const each of gone) if (shown.get(each.path) !== each) each.element.remove();
+  const wanted = [...shown.values()].sort((a, b) => a.name.localeCompare(b.name));
+  wanted.forEach(({ element }, i) => element.isConnected || $("gates").insertBefore(element, $("gates").children[i] ?? null));
+}
+
+export async function readSwitches() {
+  const before = changes;
+  const list = await call("operator", `admin/closures?limit=${MAX_CLOSED}`);
+  if (before !== changes) return;
+  if (!list.ok) {
+    for (const each of [market, ...shown.values()]) each.show(undefined);
+    return fill($("gates-note"));
+  }
+  /** @type {{data: {kind: string, name: string}[], next: string | null}} */
+  const { data, next } = list.json;
+  const closed = data.map(({ kind, name }) => switchFor(kind, name));
+  for (const each of closed) each.show(false);
+  arrange([...closed, ...kept]);
+  fill($("gates-note"), next && `More than ${MAX_CLOSED} are closed. Look up the others by name.`);
+  for (const each of [market, ...kept].filter((one) => !closed.includes(one))) {
+    const open = !next || (await call("operator", each.path)).json?.[each.member];
+    if (before === changes) each.show(open);
+  }
+}
+
+/**
+ * @param {string} kind
+ * @param {(typed: string) => string} spell
+ */
+function offerLookup(kind, spell) {
+  const form = $(`lookup-${kind}`);
+  const [input] = form.getElementsByTagName("input");
+  onSubmit(form, async () => {
+    const name = spell(input.value.trim());
+    const answer = await call("operator", switchFor(kind, name).path);
     fill($("lookup-error"), !answer.ok && trouble(answer));
     if (!answer.ok) return;
     input.value = "";
-    others = [found, ...others.filter(({ path }) => path !== found.path)].slice(0, MAX_SWITCHES - 1);
-    $("looked-up").replaceChildren(...others.map(({ element }) => element));
+    const found = switchFor(kind, name); // the list may have brought it meanwhile
+    keep(found, answer);
+    found.element.scrollIntoView({ block: "nearest" });
   });
 }
 
-offerLookup("lookup-account", (name) =>
-  new Switch(`Account ${name}`, `admin/accounts/${encodeURIComponent(name)}`, "open", "this client's new orders and withdrawals"));
-offerLookup("lookup-instrument", (name) =>
-  new Switch(`Instrument ${name.toUpperCase()}`, `admin/instruments/${encodeURIComponent(name.toUpperCase())}`, "tradable", "new orders for this instrument"));
+offerLookup("account", (name) => name);
+offerLookup("instrument", (isin) => isin.toUpperCase());
