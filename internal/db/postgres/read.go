@@ -29,7 +29,7 @@ func (d *DB) QueryRow(query string, args ...any) db.Row {
 }
 
 func (d *DB) lookUp(first *db.Job[*statement]) {
-	runtime.Gosched() // let the requests that are ready catch up
+	runtime.Gosched() // lets the requests that are ready join, which saves round trips
 	jobs := d.lookUps.Fill([]*db.Job[*statement]{first}, maxPerTrip)
 	statements := make([]*statement, len(jobs))
 	for i, j := range jobs {
