@@ -78,7 +78,8 @@ CREATE INDEX IF NOT EXISTS replays_by_expiry ON replays (expires_ms);`;
 async function open(url: string): Promise<pg.Pool> {
   const pool = new pg.Pool({ connectionString: url, max: 10, connectionTimeoutMillis: 30_000 });
   // Without both listeners, a connection that breaks ends the process.
-  pool.on("error", console.error).on("connect", (connection) => connection.on("error", console.error));
+  const log = (error: Error) => console.error(error.message);
+  pool.on("error", log).on("connect", (connection) => connection.on("error", log));
   // The lock is for instances that start at the same moment.
   await pool.query("SELECT pg_advisory_xact_lock(0);" + tables + replaysTable);
   return pool;
