@@ -26,6 +26,7 @@ import (
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/pgtest"
+	"orderd/internal/retention"
 	"orderd/internal/tokens"
 )
 
@@ -124,9 +125,10 @@ func (s *site) stop() {
 // step sets the system clock.
 func (s *site) step(by time.Duration) { s.stepped.Add(int64(by)) }
 
-func (s *site) sweep() {
-	_, err := s.server.Load().replays.sweep(100)
+func (s *site) sweep(limit int64) int64 {
+	swept, _, err := retention.Keys(s.ttl).Step(s.db, limit)
 	s.must(err)
+	return swept
 }
 
 func (s *site) onPostgres() bool { return postgres.IsURL(s.database) }

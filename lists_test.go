@@ -40,10 +40,10 @@ func (s *site) store(n int, client string, change func(*order)) (heads []record.
 		for range n {
 			o := &order{Head: record.NewHead(tx, who.ID), Instrument: "US0378331005", Side: "buy", Amount: "1.00", Currency: "EUR"}
 			change(o)
-			if err := o.insert(tx); err != nil {
+			if _, err := record.Publish(tx, "order.created", o); err != nil {
 				return err
 			}
-			if _, err := record.Publish(tx, "order.created", o); err != nil {
+			if err := o.insert(tx); err != nil {
 				return err
 			}
 			o.Client = client

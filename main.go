@@ -50,7 +50,7 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	defer func() { err = errors.Join(err, d.Close()) }()
 
 	srv := newServer(d, s.TTL, time.Now, log)
-	deliveries := delivery.New(d, s.Machine, log)
+	deliveries := delivery.New(d, srv.Feed, s.Machine, log)
 	srv.Observer.Collect(s.Log.Measure)
 	srv.Observer.Collect(deliveries.Measure)
 
@@ -72,13 +72,10 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	defer stop()
 	jobs.Go(func() { s.Address.ReloadOn(ctx, s.Hangups, log) })
 	jobs.Go(func() { deliveries.Run(ctx) })
+	jobs.Go(func() { retention.Keys(s.TTL).Run(ctx, d, srv.Observer.Swept) })
 	jobs.Go(func() {
-		retention.Pace(ctx, d.Stats, func(limit int64) bool { return srv.Observer.Swept(srv.replays.sweep(limit)) == limit })
+		retention.Policy{Retain: s.Retain, RetainOpen: s.RetainOpen, Kinds: []record.Kind{orders(), withdrawals()}}.Run(ctx, d, log)
 	})
-	if s.Retain > 0 {
-		policy := retention.Policy{Retain: s.Retain, RetainOpen: s.RetainOpen, Kinds: []record.Kind{orders(), withdrawals()}}
-		jobs.Go(func() { policy.Run(ctx, d, log) })
-	}
 	if file, ok := d.(*sqlite.DB); ok {
 		jobs.Go(func() { file.Watch(ctx, s.TTL, log) })
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"net/http"
 
 	"orderd/internal/db"
@@ -51,18 +52,12 @@ func placeOrder(req request) (action, error) {
 		return nil, err
 	}
 	return func(tx db.Tx) (response, error) {
-		// The insert comes first, so that a late retry hears that its order exists
-		// even if the market has closed since.
 		o.Head = record.NewHead(tx, req.clientID)
-		if err := o.insert(tx); err != nil {
-			return response{}, err
-		}
-		// Checked in the transaction that writes, so nothing closes in between.
-		if err := state.RequireOpen(tx, state.Account(req.clientName), state.Market(), state.Instrument(o.Instrument)); err != nil {
-			return response{}, err
-		}
 		body, err := record.Publish(tx, "order.created", o)
-		return response{http.StatusCreated, "/orders/" + o.ID, body}, err
+		// The state is checked in the transaction that writes, so nothing closes in between.
+		// It comes last, so that a late retry hears that its order exists even if the market has closed.
+		return response{http.StatusCreated, "/orders/" + o.ID, body}, cmp.Or(err, o.insert(tx),
+			state.RequireOpen(tx, state.Account(req.clientName), state.Market(), state.Instrument(o.Instrument)))
 	}, nil
 }
 
@@ -91,8 +86,8 @@ func readOrder(body *fields.Body) (*order, error) {
 func (o *order) insert(tx db.Tx) error {
 	const insert = `
 		INSERT INTO orders (id, client_id, status, reason, created_at, updated_at, clock_offset,
-			client_order_id, instrument, side, amount, quantity, currency, limit_price, metadata)
-		VALUES ($1, $2, $3, '', $4, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13)`
+			client_order_id, instrument, side, amount, quantity, currency, limit_price, metadata, event_ids)
+		VALUES ($1, $2, $3, '', $4, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, (SELECT id FROM last_event))`
 	values := []any{o.ID, o.ClientID, o.Status, o.CreatedAt, tx.Now().Offset(),
 		o.ClientOrderID, o.Instrument, o.Side, o.Amount, o.Quantity, o.Currency, o.LimitPrice, o.Metadata}
 	if o.ClientOrderID == "" {

@@ -16,6 +16,7 @@ import (
 	"orderd/internal/db"
 	"orderd/internal/fields"
 	"orderd/internal/pgtest"
+	"orderd/internal/retention"
 	"orderd/internal/tokens"
 )
 
@@ -169,7 +170,7 @@ func TestTheSweepSparesAKeyThatIsClaimedMeanwhile(t *testing.T) {
 	s.advance(testTTL)
 	order, end := holdOpen(s, "k")
 	swept := blocked(s, func() answer {
-		_, err := s.server.Load().replays.sweep(10)
+		_, _, err := retention.Keys(s.ttl).Step(s.db, 10)
 		return answer{Err: err}
 	})
 	s.must(end(nil))
@@ -181,8 +182,6 @@ func TestExpiryGoesByTheDatabasesClock(t *testing.T) {
 	s := onPostgres(t)
 	first := s.alice.Post("/orders", "k", anOrder).WantFirst(201)
 	s.frozen.Store(s.now().Add(2 * testTTL).UnixMilli()) // the server's clock alone
-	swept, err := s.server.Load().replays.sweep(10)
-	s.must(err)
-	s.equal(swept, 0)
+	s.equal(s.sweep(10), 0)
 	s.alice.Post("/orders", "k", anOrder).WantReplayOf(first)
 }

@@ -212,23 +212,9 @@ func claim(tx db.Tx, r replay) error {
 			response_status, response_location, response_body, created_at, expires_at)
 		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
 		ON CONFLICT (client_id, request_key) DO UPDATE SET
-			method = excluded.method, path = excluded.path, request_hash = excluded.request_hash,
+			id = excluded.id, method = excluded.method, path = excluded.path, request_hash = excluded.request_hash,
 			response_status = excluded.response_status, response_location = excluded.response_location,
 			response_body = excluded.response_body, created_at = excluded.created_at, expires_at = excluded.expires_at
 		WHERE request_replays.expires_at <= excluded.created_at`,
 		r.clientID, r.key, r.method, r.path, r.hash, r.status, r.location, r.body, r.createdAt, r.expiresAt)
-}
-
-// sweep deletes up to limit expired keys. It only frees space: no rule needs it.
-func (r *replays) sweep(limit int64) (swept int64, err error) {
-	err = r.db.Write(func(tx db.Tx) (err error) {
-		tx.Lock("sweep") // or two servers could deadlock over the same rows
-		// The second test of expires_at spares a key that is claimed meanwhile.
-		swept, err = tx.Change(`
-			DELETE FROM request_replays
-			WHERE id IN (SELECT id FROM request_replays WHERE expires_at <= $1 ORDER BY expires_at LIMIT $2)
-			AND expires_at <= $1`, tx.Now().Steady, limit)
-		return err
-	})
-	return swept, err
 }

@@ -15,6 +15,7 @@ import (
 	"orderd/internal/apitest"
 	"orderd/internal/db"
 	"orderd/internal/problem"
+	"orderd/internal/retention"
 	"orderd/internal/tokens"
 )
 
@@ -398,12 +399,35 @@ func TestRule7_TheSweepTakesOnlyExpiredKeys(t *testing.T) {
 		s.advance(testTTL)
 		reused := s.alice.Post("/orders", "0", anOrder).WantFirst(201)
 		for _, want := range []int64{3, 1, 0} {
-			swept, err := s.server.Load().replays.sweep(3)
-			s.must(err)
-			s.equal(swept, want)
+			s.equal(s.sweep(3), want)
 		}
 		s.alice.Post("/orders", "0", anOrder).WantReplayOf(reused)
 		s.wantRows(rows{orders: 6, events: 6, replays: 1})
+	})
+}
+
+func TestRule7_KeysDoNotPileUpBehindThoseOfALongerWindow(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		s.advance(0)
+		for i := range 5 {
+			s.alice.Post("/orders", fmt.Sprint("long", i), anOrder).WantFirst(201)
+		}
+		s.ttl = time.Hour
+		s.restart()
+		sweep := retention.Keys(s.ttl)
+		for round := range 30 {
+			s.alice.Post("/orders", fmt.Sprint(round), anOrder).WantFirst(201)
+			s.advance(s.ttl)
+			if round == 23 { // as it does at leisure
+				sweep = retention.Keys(s.ttl)
+			}
+			for more := true; more; {
+				var err error
+				_, more, err = sweep.Step(s.db, 2)
+				s.must(err)
+			}
+			s.wantRows(rows{orders: 6 + round, events: 6 + round, replays: map[bool]int{true: 5}[round < 23]})
+		}
 	})
 }
 
@@ -414,7 +438,7 @@ func TestRule7_AWindowLastsRealTimeWhateverTheSystemClockDoes(t *testing.T) {
 		"back":    func(s *site) { s.step(-step) },
 		"forward for a moment": func(s *site) {
 			s.step(step)
-			s.sweep()
+			s.sweep(100)
 			s.step(-step)
 		},
 		"forward, then a restart": func(s *site) { s.step(step); s.stop(); s.open() },
@@ -447,7 +471,7 @@ func TestRule7_AWindowLastsRealTimeWhateverTheSystemClockDoes(t *testing.T) {
 			meddle(s)
 
 			s.advance(testTTL - time.Millisecond)
-			s.sweep()
+			s.sweep(100)
 			retry := s.alice.Post("/orders", "k", anOrder).Want(201)
 			s.equal(retry.Body, first.Body)
 			s.equal(retry.Header.Get("Idempotency-Expires"), db.Time(s.wall().UnixMilli()+1).RFC3339())

@@ -9,7 +9,7 @@
 -- was the answer. It commits together with the order that it describes. So a
 -- crash leaves both or neither, and there is no "in progress" state to get stuck in.
 CREATE TABLE request_replays (
-    id                INTEGER PRIMARY KEY,
+    id                INTEGER PRIMARY KEY, -- rises, so expired keys are found at the start
     client_id         INTEGER NOT NULL,
     request_key       TEXT    NOT NULL,
     method            TEXT    NOT NULL,
@@ -22,7 +22,6 @@ CREATE TABLE request_replays (
     expires_at        INTEGER NOT NULL,
     UNIQUE (client_id, request_key)     -- picks the winner of a race
 ) STRICT;
-CREATE INDEX request_replays_by_expiry ON request_replays (expires_at);
 
 -- What clients ask for. An order knows nothing of its key, and outlives it.
 -- Ids are UUIDv7: they sort by age, and a restored backup never reuses one.
@@ -42,7 +41,8 @@ CREATE TABLE orders (
     quantity        TEXT    NOT NULL,
     currency        TEXT    NOT NULL,
     limit_price     TEXT    NOT NULL,
-    metadata        TEXT    NOT NULL
+    metadata        TEXT    NOT NULL,
+    event_ids       TEXT    NOT NULL DEFAULT '' -- of all its events, as '7 12', even once they are deleted
 ) STRICT;
 -- A second unique constraint, which outlasts the key's window. It refuses an
 -- order, and never picks the winner of a race.
@@ -60,15 +60,13 @@ CREATE TABLE withdrawals (
     clock_offset INTEGER NOT NULL,
     amount       TEXT    NOT NULL,
     currency     TEXT    NOT NULL,
-    metadata     TEXT    NOT NULL
+    metadata     TEXT    NOT NULL,
+    event_ids    TEXT    NOT NULL DEFAULT ''
 ) STRICT;
 CREATE INDEX withdrawals_by_client ON withdrawals (client_id, status, id);
 
 -- The feed. An event commits with the change that it reports, so whoever acts on
--- orders hears of each change. Of a client's deleted events the last stays as a
--- marker, with '' for type and object_id: a reader can then tell whether it has
--- missed one, and no id is used again. The newest marker's data is the highest
--- object_id of all deleted events.
+-- orders hears of each change.
 CREATE TABLE events (
     id           INTEGER PRIMARY KEY,
     type         TEXT    NOT NULL,
@@ -79,50 +77,50 @@ CREATE TABLE events (
     data         TEXT    NOT NULL  -- the object as it was then
 ) STRICT;
 CREATE INDEX events_by_client ON events (client_id, id);
-CREATE INDEX events_by_object ON events (object_id);
+-- An event's id is never used again, even once the event is deleted.
+CREATE VIEW last_event AS SELECT max(id) AS id FROM events;
+CREATE VIEW next_event AS SELECT 1 + max(coalesce((SELECT id FROM last_event), 0), (SELECT max(deleted_event) FROM clients)) AS id;
 
 -- Where events are pushed to, and how far each destination has come.
 CREATE TABLE destinations (
-    id               INTEGER PRIMARY KEY,
-    name             TEXT    NOT NULL UNIQUE,
-    url              TEXT    NOT NULL,
-    headers          TEXT    NOT NULL,
-    secret           TEXT    NOT NULL,
-    old_secret       TEXT    NOT NULL,
-    old_secret_until INTEGER NOT NULL,
-    position         INTEGER NOT NULL, -- the events up to here are delivered, but for those in undelivered
-    owed_after       INTEGER NOT NULL, -- the events up to here were never sent, as with --from now
-    owed_above       TEXT    NOT NULL, -- the highest id of their objects, which outlasts them
-    counted_to       INTEGER NOT NULL, -- so that a list need not count a long backlog:
-    counted          INTEGER NOT NULL, -- this many events follow position, up to counted_to
-    revision         INTEGER NOT NULL, -- counts an operator's commands
-    epoch            INTEGER NOT NULL, -- counts saves, and commands that moved position
-    sender           TEXT    NOT NULL, -- the server that sends
-    challenge        TEXT    NOT NULL, -- set by a rival, and cleared by a sender that lives
-    last_error       TEXT    NOT NULL
+    name       TEXT    NOT NULL PRIMARY KEY,
+    target     TEXT    NOT NULL, -- its URL, secret and settings, as JSON
+    revision   INTEGER NOT NULL, -- counts an operator's commands
+    position   INTEGER NOT NULL, -- the events up to here are delivered, but for those in the next two tables
+    epoch      INTEGER NOT NULL, -- counts the changes of position
+    sender     TEXT    NOT NULL, -- the server that sends
+    challenge  TEXT    NOT NULL, -- set by a rival, and cleared by a sender that lives
+    last_error TEXT    NOT NULL,
+    warning    TEXT    NOT NULL
 ) STRICT;
 
--- The exceptions to a position, so that one bad event need not stop the rest.
+-- Events that are still to be sent, so that a bad one need not stop the rest.
 CREATE TABLE undelivered (
-    destination_id INTEGER NOT NULL,
-    event_id       INTEGER NOT NULL,
-    object_id      TEXT    NOT NULL,
-    webhook_id     TEXT    NOT NULL, -- the event's id, as receivers and operators know it
-    held           INTEGER NOT NULL, -- 1 if it fails while others get through
-    skipped        INTEGER NOT NULL, -- 1 if given up on; the row stays, so that an unfinished object is kept
-    error          TEXT    NOT NULL,
-    PRIMARY KEY (destination_id, event_id)
+    event_id    INTEGER NOT NULL,
+    destination TEXT    NOT NULL,
+    error       TEXT    NOT NULL,
+    held        INTEGER NOT NULL, -- 1 if it fails while others get through
+    PRIMARY KEY (event_id, destination)
 ) STRICT, WITHOUT ROWID;
-CREATE INDEX undelivered_by_event ON undelivered (event_id);
-CREATE INDEX undelivered_by_object ON undelivered (object_id);
+
+-- Events that will never be sent. Retention keeps their unfinished objects.
+CREATE TABLE given_up (
+    destination TEXT    NOT NULL,
+    first_event INTEGER NOT NULL,
+    last_event  INTEGER NOT NULL,
+    PRIMARY KEY (last_event, first_event, destination)
+) STRICT, WITHOUT ROWID;
 
 -- Who calls. Keys belong to a client, not to a token, so a retry with a new
 -- token still replays.
 CREATE TABLE clients (
     id   INTEGER PRIMARY KEY,
     name TEXT    NOT NULL UNIQUE,
-    role TEXT    NOT NULL CHECK (role IN ('client', 'operator'))
+    role TEXT    NOT NULL CHECK (role IN ('client', 'operator')),
+    deleted_event      INTEGER NOT NULL DEFAULT 0, -- its feed is deleted up to this event,
+    deleted_event_time INTEGER NOT NULL DEFAULT 0  -- so a reader can tell whether it has missed one
 ) STRICT;
+CREATE INDEX clients_by_deleted_event ON clients (deleted_event);
 
 -- Only hashes, so that a leaked backup lets nobody in.
 CREATE TABLE tokens (

@@ -98,6 +98,7 @@ func (s *server) serve(r route) http.HandlerFunc {
 	return func(w http.ResponseWriter, req *http.Request) {
 		c := web.NewCall(w, req, r.path)
 		defer s.Observer.Record(c)
+		defer s.wakeReaders(c)
 		err := web.Recover(func() error {
 			handle, err := c.Pick(r.methods)
 			if err != nil {
@@ -124,6 +125,13 @@ func (s *server) serve(r route) http.HandlerFunc {
 		default:
 			c.Fail(problem.New(problem.Internal, "Something went wrong in the server; send the same request again"), err)
 		}
+	}
+}
+
+// wakeReaders follows a call that may have added an event.
+func (s *server) wakeReaders(c *web.Call) {
+	if c.Outcome == web.Created || c.Request.Method == http.MethodPut {
+		s.Feed.Wake()
 	}
 }
 

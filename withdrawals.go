@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"net/http"
 
 	"orderd/internal/db"
@@ -43,18 +44,16 @@ func requestWithdrawal(req request) (action, error) {
 		return nil, err
 	}
 	return func(tx db.Tx) (response, error) {
-		if err := state.RequireOpen(tx, state.Account(req.clientName)); err != nil {
-			return response{}, err
-		}
 		w.Head = record.NewHead(tx, req.clientID)
-		err := tx.Exec(`
-			INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, clock_offset, amount, currency, metadata)
-			VALUES ($1, $2, $3, '', $4, $4, $5, $6, $7, $8)`,
-			w.ID, w.ClientID, w.Status, w.CreatedAt, tx.Now().Offset(), w.Amount, w.Currency, w.Metadata)
-		if err != nil {
-			return response{}, err
-		}
 		body, err := record.Publish(tx, "withdrawal.created", w)
-		return response{http.StatusCreated, "/withdrawals/" + w.ID, body}, err
+		return response{http.StatusCreated, "/withdrawals/" + w.ID, body}, cmp.Or(err, w.insert(tx),
+			state.RequireOpen(tx, state.Account(req.clientName)))
 	}, nil
+}
+
+func (w *withdrawal) insert(tx db.Tx) error {
+	return tx.Exec(`
+		INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, clock_offset, amount, currency, metadata, event_ids)
+		VALUES ($1, $2, $3, '', $4, $4, $5, $6, $7, $8, (SELECT id FROM last_event))`,
+		w.ID, w.ClientID, w.Status, w.CreatedAt, tx.Now().Offset(), w.Amount, w.Currency, w.Metadata)
 }

@@ -95,7 +95,7 @@ func TestADeadOrSlowDestinationHoldsNoOther(t *testing.T) {
 	}))
 	s := d.serve()
 	stop := d.load(s)
-	apitest.Eventually(t, "the slow one has all its requests", func() bool { return hanging.Load() >= 32 })
+	apitest.Eventually(t, "the slow one hangs", func() bool { return hanging.Load() > 0 })
 	d.awaitAcks(200)
 	stop()
 	o.audit(s)
@@ -126,9 +126,17 @@ func TestDestinationCommandsRefuseBadInputAndQuoteNoSecret(t *testing.T) {
 		"add new " + address + " --from yesterday":    "2 give start, now or",
 		"add new " + address + " --from 5-5":          "1 names no event",
 		"set hq --header Webhook-Signature:hunter2":   "2 orderd decides",
-		"set hq":         "2 say what to change",
-		"set hq --url=":  "2 must start with",
-		"set hq --from=": "2 give start, now or",
+		"set hq":                       "2 say what to change",
+		"set hq --timeout 11m":         "2 from 1ms to 10m",
+		"set hq --timeout 0":           "2 from 1ms to 10m",
+		"set hq --max-in-flight 0":     "2 from 1 to 32",
+		"set hq --max-in-flight 33":    "2 from 1 to 32",
+		"set hq --header @missing.txt": "2 missing.txt: no such file",
+		"set hq --ca missing.pem":      "1 missing.pem: no such file",
+		"set hq --cert " + d.db:        "1 both --cert and --key",
+		"pause other":                  "1 no destination other",
+		"set hq --url=":                "2 must start with",
+		"set hq --from=":               "2 give start, now or",
 		"set hq --new-secret --url=" + address + " --from 5-5": "1 names no event",
 		"set other --new-secret":                               "1 no destination other",
 		"skip hq hunter2":                                      "1 no held event",
@@ -145,7 +153,7 @@ func TestDestinationCommandsRefuseBadInputAndQuoteNoSecret(t *testing.T) {
 		}
 	}
 	var stored string
-	must(t, d.sqlite().QueryRow(`SELECT group_concat(revision || secret || headers) FROM destinations`).Scan(&stored))
+	must(t, d.sqlite().QueryRow(`SELECT group_concat(revision || (target ->> 'secret') || (target ->> 'headers')) FROM destinations`).Scan(&stored))
 	if stored != "0"+secret+"X-Token: hunter2, too\n" {
 		t.Errorf("got %q", stored)
 	}
@@ -183,15 +191,7 @@ func TestDeliveriesUseTheProxyAndTheSystemsCertificates(t *testing.T) {
 	})
 	// Go goes to "localhost" without a proxy, but only if it is spelled so.
 	o.subscribe(d, "hq", strings.Replace(secure.URL, "127.0.0.1", "LOCALHOST", 1))
-	serve := func(variables ...string) *server {
-		cmd := orderd(t, "--db", d.db, "--addr", "127.0.0.1:0")
-		cmd.Env = append(append(os.Environ(), "HTTPS_PROXY="+proxy, "NO_PROXY=", "no_proxy="), variables...)
-		s := start(t, cmd)
-		s.client = apitest.Caller{T: t, HTTP: apitest.NewHTTP(t, nil), URL: "http://" + s.addr, Token: d.clientToken}
-		s.operator = s.client
-		s.operator.Token = d.operatorToken
-		return s
-	}
+	serve := func(variables ...string) *server { return d.serveBehind(proxy, variables...) }
 
 	s := serve()
 	d.send(s.client, "k").Want(201)
@@ -200,6 +200,9 @@ func TestDeliveriesUseTheProxyAndTheSystemsCertificates(t *testing.T) {
 	if runtime.GOOS == "darwin" {
 		t.Skip("macOS does not read SSL_CERT_FILE")
 	}
+	s = serve("SSL_CERT_FILE=" + trusted + ".typo")
+	s.awaitDestinations("the missing file is named", func(all []standing) bool { return strings.Contains(all[0].LastError, "SSL_CERT_FILE") })
+	s.stop()
 	tunnels.Store(0)
 	if o.audit(serve("SSL_CERT_FILE=" + trusted)); tunnels.Load() == 0 {
 		t.Error("the proxy was not used")
@@ -223,12 +226,13 @@ func TestTheFleetsReceiverActsOnceOnGenuineEvents(t *testing.T) {
 	_, err = fmt.Fscanf(out, "listening on %d", &port)
 	must(t, err)
 	address := fmt.Sprintf("http://127.0.0.1:%d/shop", port)
-	d.destination("set", "hq", "--url", address, "--new-secret") // it has only the older of the two
+	d.destination("set", "hq", "--url", address, "--expect", "{id}", "--new-secret") // it has only the older of the two
 
 	s := d.serve()
-	for i := range 10 {
+	for i := range 9 {
 		d.send(s.client, fmt.Sprint(i)).Want(201)
 	}
+	s.client.Post("/orders", "long", strings.Replace(apitest.Order, "}", `,"metadata":{"n":`+strings.Repeat("7", 5000)+"}}", 1)).Want(201)
 	s.awaitMetric(`orderd_destination_deliveries_total{destination="hq"} 10`)
 	d.destination("set", "hq", "--from", "start")
 	d.destination("add", "impostor", address)

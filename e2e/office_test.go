@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
@@ -89,6 +90,7 @@ func (o *office) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			o.repeats++
 		}
 	})
+	fmt.Fprint(w, "got ", e.ID)
 }
 
 func (o *office) counts() (events, repeats int) {
@@ -140,6 +142,8 @@ type standing struct {
 	OldestWaitingAt string `json:"oldest_waiting_at"`
 	Held            []struct{ ID, Error string }
 	LastError       string `json:"last_error"`
+	Paused          bool
+	Warning         string
 }
 
 func (s *server) awaitDestinations(what string, holds func([]standing) bool) []standing {

@@ -37,7 +37,7 @@ func (a *API) History(kind record.Kind) web.Handler {
 		if _, err := kind.Get(a.DB, viewer(c), c.ObjectID()); err != nil {
 			return err
 		}
-		all, err := events.Of(a.DB, c.ObjectID())
+		all, err := kind.History(a.DB, c.ObjectID())
 		return c.Reply(map[string][]events.Event{"data": all}, err)
 	}
 }

@@ -1,124 +1,168 @@
 // Package delivery pushes events to destinations: at least once, in order for
 // each object, and signed so that a receiver can act on each exactly once.
 //
-// For each destination a keeper (keeper.go) decides whether this server is the
-// one that sends. If so it runs a sender (sender.go), which reads the feed, asks
-// the schedule what to try (schedule.go), posts it (post.go), and saves how far
-// it has come (progress.go).
+// The server that holds a destination's lease (lease.go) runs a sender for it
+// (sender.go). That asks the queue which event is next (queue.go) and the pace
+// when (pace.go), posts it (post.go), and saves how far it has come (progress.go).
+// "Rule N" is one of the sender's rules in docs/fleet.md.
 package delivery
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
 	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
+	"orderd/internal/events"
 	"orderd/internal/machine"
-	"orderd/internal/observe"
 )
 
-// pace is how often things are done. Tests quicken it.
-type pace struct {
-	feed  time.Duration // an idle sender looks for events, which another process may have written
-	watch time.Duration // the destinations are read, for commands and rivals
-	save  time.Duration // the least between saves: what a crash may send again
-	trust time.Duration // a sender may go on after its keeper last saw that it may
-	// A rival asks this often whether the sender lives, and waits this long for
-	// the answer. It is well above trust, so two never send at once.
-	challenge time.Duration
-}
+// How long requests under way may take to finish when their sender is to stop.
+// One that is cut off is sent again.
+const (
+	graceAtChange = 750 * time.Millisecond // a command takes effect within two seconds
+	graceAtExit   = 3 * time.Second
+)
 
 // Service sends the events of one database.
 type Service struct {
 	db      db.DB
+	feed    *events.Feed
 	machine machine.Machine
 	log     zerolog.Logger
-	pace    pace
 	self    string
+	period  time.Duration // of its looks at the destinations, and of saves
+	ended   chan struct{} // a sender has, so the next can start at once
 
-	mu      sync.Mutex
-	keepers map[string]*keeper // by the destination's name
+	mu    sync.Mutex
+	known map[string]*destination // by name; only Run changes it
+}
+
+// destination is what this server has for one destination.
+type destination struct {
+	lease  lease
+	report report
+	sender *sender // nil while it is paused, or another server sends
+}
+
+// stored is a destination's row.
+type stored struct {
+	plan
+	sender, challenge string // see lease
+	epoch             int64  // see fence
+}
+
+// plan is what a sender works by. When it changes, a new sender starts.
+type plan struct {
+	name     string
+	revision int64
+	target
 }
 
 // New makes a service that sends nothing until it is run.
-func New(d db.DB, m machine.Machine, log zerolog.Logger) *Service {
-	return &Service{db: d, machine: m, log: log, self: newIdentity(), keepers: map[string]*keeper{}, pace: pace{
-		feed: 50 * time.Millisecond, watch: 250 * time.Millisecond, save: time.Second,
-		trust: 2 * time.Second, challenge: 4 * time.Second,
-	}}
+func New(d db.DB, feed *events.Feed, m machine.Machine, log zerolog.Logger) *Service {
+	return &Service{
+		db: d, feed: feed, machine: m, log: log, self: newIdentity(), period: time.Second,
+		ended: make(chan struct{}, 1), known: map[string]*destination{},
+	}
 }
 
 // Run sends to every destination, also those added later, until ctx ends. It
 // returns once progress is saved.
 func (s *Service) Run(ctx context.Context) {
-	var keepers sync.WaitGroup
-	defer keepers.Wait()
-	trouble := trouble{log: s.log, what: "cannot read the destinations"}
-	for {
-		names, err := s.names()
-		trouble.note(err)
-		s.mu.Lock()
-		for _, name := range names {
-			if s.keepers[name] == nil {
-				k := newKeeper(s, name)
-				s.keepers[name] = k
-				keepers.Go(func() {
-					k.run(ctx)
-					s.mu.Lock()
-					defer s.mu.Unlock()
-					delete(s.keepers, name)
-				})
+	trouble := trouble{log: s.log, what: "cannot start or go on sending"}
+	for ctx.Err() == nil {
+		trouble.note(s.look())
+		select {
+		case <-ctx.Done():
+		case <-s.ended:
+		case <-machine.Tick(s.period):
+		}
+	}
+	for _, d := range s.known {
+		d.sender.stop(graceAtExit)
+	}
+	for name, d := range s.known {
+		if d.sender != nil {
+			<-d.sender.done
+			_ = d.lease.release(name) // if not, a rival's challenge does it
+		}
+	}
+}
+
+// look reads the destinations, which commands and other servers may have changed.
+func (s *Service) look() (err error) {
+	at := time.Now()
+	rows, err := s.read()
+	if err != nil {
+		return err
+	}
+	for name, d := range s.known {
+		if d.sender != nil && d.sender.hasEnded() {
+			d.sender = nil
+		}
+		if _, exists := rows[name]; !exists {
+			if d.sender.stop(0); d.sender == nil {
+				s.with(func() { delete(s.known, name) })
 			}
 		}
-		s.mu.Unlock()
-		if !sleep(ctx, s.pace.watch) {
-			return
-		}
 	}
+	for name, row := range rows {
+		if s.known[name] == nil {
+			d := &destination{lease: lease{db: s.db, self: s.self}, report: report{log: s.log.With().Str("destination", name).Logger()}}
+			s.with(func() { s.known[name] = d })
+		}
+		err = errors.Join(err, s.tend(s.known[name], row, at))
+	}
+	return err
 }
 
-func (s *Service) names() (names []string, _ error) {
-	for row := range s.db.Query(`SELECT name FROM destinations`) {
-		var name string
-		if err := row.Scan(&name); err != nil {
+// tend starts, stops or confirms a destination's sender, by a row read after at.
+func (s *Service) tend(d *destination, row stored, at time.Time) error {
+	switch {
+	case d.sender != nil && row.sender != s.self:
+		d.sender.stop(0)
+		return nil
+	case d.sender != nil && row.plan != d.sender.plan:
+		d.sender.stop(graceAtChange)
+		return nil
+	case row.Paused:
+		return nil
+	}
+	held, err := d.lease.hold(row, at)
+	if held && d.sender == nil {
+		if d.sender, err = s.startSender(row.plan, &d.report); err == nil && row.sender != s.self {
+			d.report.log.Info().Str("url", showURL(row.URL)).Msg("sending to destination")
+		}
+	}
+	if held && err == nil {
+		d.sender.confirm(confirmation{at, row.epoch})
+	}
+	return err
+}
+
+func (s *Service) read() (map[string]stored, error) {
+	rows := map[string]stored{}
+	for row := range s.db.Query(`SELECT name, revision, target, sender, challenge, epoch, now_ms() FROM destinations`) {
+		var r stored
+		var text string
+		var now db.Time
+		if err := errors.Join(row.Scan(&r.name, &r.revision, &text, &r.sender, &r.challenge, &r.epoch, &now), r.parse(text)); err != nil {
 			return nil, err
 		}
-		names = append(names, name)
+		if now >= db.Time(r.OldSecretUntil) {
+			r.OldSecret = ""
+		}
+		rows[r.name] = r
 	}
-	return names, nil
+	return rows, nil
 }
 
-// sleep returns false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
-}
-
-// Measure adds each destination's figures. While the database cannot be read it
-// adds none, rather than zeros that look like health.
-func (s *Service) Measure(scrape *observe.Scrape) {
-	all, _ := summarize(s.db)
-	for _, d := range all {
-		report, label := s.reportOn(d.Name), []string{"destination", d.Name}
-		scrape.Gauge("orderd_destination_waiting_events", "Events not yet delivered, with the held ones.", float64(d.Waiting), label...)
-		scrape.Gauge("orderd_destination_oldest_waiting_seconds", "The age of the oldest waiting event, or 0.", d.OldestAge.Seconds(), label...)
-		scrape.Gauge("orderd_destination_held_events", "Events that fail while others get through.", float64(d.heldCount), label...)
-		scrape.Counter("orderd_destination_deliveries_total", "Attempts by this server that got a 2xx.", float64(report.deliveries.Load()), label...)
-		scrape.Counter("orderd_destination_failures_total", "Attempts by this server that failed.", float64(report.failures.Load()), label...)
-	}
-}
-
-func (s *Service) reportOn(name string) *report {
+func (s *Service) with(do func()) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if k := s.keepers[name]; k != nil {
-		return &k.report
-	}
-	return new(report)
+	do()
 }

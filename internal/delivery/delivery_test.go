@@ -2,6 +2,8 @@ package delivery
 
 import (
 	"errors"
+	"fmt"
+	"iter"
 	"net/http"
 	"slices"
 	"strings"
@@ -12,7 +14,6 @@ import (
 
 	"orderd/internal/apitest"
 	"orderd/internal/db"
-	"orderd/internal/events"
 )
 
 func TestAHeldObjectKeepsItsOrderAcrossARestart(t *testing.T) {
@@ -62,9 +63,9 @@ type countedDB struct {
 	reads, writes atomic.Int64
 }
 
-func (d *countedDB) QueryRow(query string, args ...any) db.Row {
+func (d *countedDB) Query(query string, args ...any) iter.Seq[db.Row] {
 	d.reads.Add(1)
-	return d.DB.QueryRow(query, args...)
+	return d.DB.Query(query, args...)
 }
 
 func (d *countedDB) Write(fn func(db.Tx) error) error {
@@ -75,11 +76,11 @@ func (d *countedDB) Write(fn func(db.Tx) error) error {
 func TestAServerThatIsAloneAndIdleWritesNothing(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		s, d := b.service("server"), &countedDB{DB: b.db}
-		s.db, s.pace.challenge = d, 0
+		s.db = d
 		b.emit("a.created")
 		b.run(s)
 		b.await(0, 0)
-		goal := d.reads.Load() + 100
+		goal := d.reads.Load() + 30
 		apitest.Eventually(t, "it has idled", func() bool { return d.reads.Load() > goal })
 		if n := d.writes.Load(); n != 2 {
 			t.Errorf("%d writes, want one for the lease and one for the event", n)
@@ -115,7 +116,7 @@ func TestANewURLTakesOverFromOneThatHangs(t *testing.T) {
 			return 200
 		})
 		b.emit(many("b", 40)...)
-		apitest.Eventually(t, "all requests hang", func() bool { return b.requests.Load() == 1+32 })
+		apitest.Eventually(t, "requests hang", func() bool { return b.requests.Load() > 2 })
 		b.set(Settings{URL: b.status().URL + "/new"})
 		b.await(0, 0)
 		if got := b.got(""); len(got) != 41 {
@@ -144,42 +145,45 @@ func TestTheOldSecretSignsFor24Hours(t *testing.T) {
 			t.Errorf("got %s", secret)
 		}
 		awaitSignatures(2)
-		b.wantNumber(`SELECT (old_secret_until - now_ms() + 1800000) / 3600000 FROM destinations`, 24)
-		b.exec(`UPDATE destinations SET old_secret_until = now_ms()`)
+		until := b.row().OldSecretUntil
+		b.wantNumber(fmt.Sprintf(`SELECT (%d - now_ms() + 1800000) / 3600000`, until), 24)
+		b.exec(fmt.Sprintf(`UPDATE destinations SET target = replace(target, '%d', '%d')`, until, until-(24*time.Hour).Milliseconds()))
 		awaitSignatures(1)
 	})
 }
 
-func TestWaitingIsExactAndMostlyCountedAlready(t *testing.T) {
+func TestWaitingIsCountedForAThousandEventsAndThenReckonedByIDs(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
-		const uncounted = `SELECT count(*) FROM events WHERE id > (SELECT counted_to FROM destinations)`
-		var room atomic.Int64
-		b.answerWith(func(string, *http.Request) int {
-			if room.Add(-1) < 0 {
-				return 503
-			}
-			return 200
-		})
 		b.emit(many("a", 2500)...)
-		b.exec(`DELETE FROM events WHERE id % 5 = 1`) // gaps, as rollbacks leave them on PostgreSQL
-		b.await(2000, 0)
-		for _, n := range []int64{100, 200} {
-			room.Store(n)
-			stop := b.serve()
-			apitest.Eventually(t, "the receiver is full", func() bool { return room.Load() < 0 })
-			stop()
-			if got := b.status().Waiting; int(got) != 2000-len(b.got("")) {
-				t.Fatalf("%d wait after %d were accepted", got, len(b.got("")))
-			}
-			b.wantNumber(uncounted, 0)
-		}
-		b.set(Settings{From: "start"})
-		b.await(2000, 0)
-		b.wantNumber(uncounted, 0)
+		b.await(2500, 0)
+		b.exec(`DELETE FROM events WHERE id % 5 = 1 AND id < 1250`) // gaps, as rollbacks leave them on PostgreSQL
+		b.await(2250, 0)
+		b.exec(`DELETE FROM events WHERE id = 2000`)
+		b.await(2250, 0)
+		b.serve()
+		b.await(0, 0)
 	})
 }
 
-func TestLargeEventsBeyondTheMemoryLimitAreReadAgain(t *testing.T) {
+func TestAWebPageIsWarnedOfOnceUntilTheAnswerIsNamed(t *testing.T) {
+	onEachDatabase(t, func(t *testing.T, b *box) {
+		b.set(Settings{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "<html>Sign in</html>") })})
+		for range 2 {
+			stop := b.serve()
+			b.emit(many("a", 10)...)
+			if s := b.await(0, 0); s.Warning == nil || !strings.Contains(*s.Warning, "--expect") {
+				t.Fatalf("got %+v", s)
+			}
+			stop()
+			b.set(Settings{Paused: new(false)})
+		}
+		if b.set(Settings{Expect: new("{id}")}); b.status().Warning != nil || b.logged("--expect") != 1 {
+			t.Errorf("got %+v, and %s", b.status(), &b.log)
+		}
+	})
+}
+
+func TestAnEventThatHasFailedIsReadAgain(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		b.emit(many("a", 100)...)
 		b.exec(`UPDATE events SET data = '{"id":"' || object_id || '","more":"` + strings.Repeat("x", 64<<10) + `"}'`)
@@ -202,24 +206,39 @@ func TestLargeEventsBeyondTheMemoryLimitAreReadAgain(t *testing.T) {
 
 // A failover to a standby that lags does this under a running server.
 func TestEventsThatGetTheIDsOfLostOnesAreSent(t *testing.T) {
-	for name, save := range map[string]time.Duration{"saved": 0, "unsaved": time.Hour} {
-		t.Run(name, func(t *testing.T) {
+	for _, saved := range []bool{true, false} {
+		t.Run(fmt.Sprint("saved=", saved), func(t *testing.T) {
 			onEachDatabase(t, func(t *testing.T, b *box) {
-				s := b.service("server")
-				s.pace.save = save
-				b.emit("lost.created", "lost.accepted", "gone.created")
+				s, d := b.service("server"), &stuckDB{DB: b.db}
+				s.db = d
 				b.run(s)
-				apitest.Eventually(t, "they are sent", func() bool { return len(b.got("")) == 3 })
+				apitest.Eventually(t, "it has the lease", func() bool { return b.row().sender != "" })
+				d.stuck.Store(!saved)
+				b.emit("lost.created", "lost.accepted", "gone.created")
+				apitest.Eventually(t, "they are sent", func() bool { return len(b.got("")) == 3 && (!saved || b.status().Waiting == 0) })
 				must(t, b.db.Write(func(tx db.Tx) error {
 					return errors.Join(
 						tx.Exec(`DELETE FROM undelivered`),
-						tx.Exec(`UPDATE destinations SET epoch = 0, position = 0, counted_to = 0`),
+						tx.Exec(`UPDATE destinations SET epoch = 1, position = 0`),
 						tx.Exec(`UPDATE events SET created_at = created_at + 1, object_id = 'new' || id, data = '{"id":"new' || id || '"}'`),
-						events.Add(tx, "order.created", 1, "new", `{"id":"new"}`),
 					)
 				}))
-				apitest.Eventually(t, "the new ones are sent", func() bool { return len(b.got("new")) >= 4 })
+				d.stuck.Store(false)
+				apitest.Eventually(t, "the new ones are sent", func() bool { return len(b.got("new")) >= 3 })
 			})
 		})
 	}
+}
+
+// stuckDB fails to write while it is stuck.
+type stuckDB struct {
+	db.DB
+	stuck atomic.Bool
+}
+
+func (d *stuckDB) Write(fn func(db.Tx) error) error {
+	if d.stuck.Load() {
+		return db.ErrUnavailable
+	}
+	return d.DB.Write(fn)
 }

@@ -31,6 +31,7 @@ import (
 type box struct {
 	t      *testing.T
 	db     db.DB
+	feed   *events.Feed
 	secret string
 
 	mu       sync.Mutex
@@ -60,7 +61,7 @@ func onEachDatabase(t *testing.T, test func(t *testing.T, b *box)) {
 func newBox(t *testing.T, d db.DB) *box {
 	t.Cleanup(func() { must(t, d.Close()) })
 	must(t, d.Write(func(tx db.Tx) error { _, err := tokens.Add(tx, "alice", tokens.Client); return err }))
-	b := &box{t: t, db: d}
+	b := &box{t: t, db: d, feed: events.NewFeed(d)}
 	var err error
 	b.secret, err = Add(d, "hq", Settings{URL: listen(t, b.receive)})
 	must(t, err)
@@ -145,6 +146,7 @@ func (b *box) emit(names ...string) {
 		}
 		return nil
 	}))
+	b.feed.Wake()
 }
 
 func many(prefix string, n int) (names []string) {
@@ -156,9 +158,9 @@ func many(prefix string, n int) (names []string) {
 
 // service is a quick server that no other takes for its own former self.
 func (b *box) service(name string) *Service {
-	s := New(b.db, machine.Real(), zerolog.New(b))
+	s := New(b.db, b.feed, machine.Real(), zerolog.New(b))
 	s.self = name
-	s.pace.feed, s.pace.watch, s.pace.save = 5*time.Millisecond, 10*time.Millisecond, 10*time.Millisecond
+	s.period = 10 * time.Millisecond
 	return s
 }
 

@@ -5,13 +5,18 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"strconv"
-	"strings"
-	"sync/atomic"
 	"syscall"
 	"time"
 
 	"orderd/internal/db"
+)
+
+const (
+	// A rival asks this often whether the sender lives, and waits this long for the answer.
+	challengeWait = 4 * time.Second
+	// A sender starts requests for this long after it last saw no rival. It is
+	// less, so two never send at once.
+	trustFor = 3 * time.Second
 )
 
 // lease is one server's view of who sends to a destination.
@@ -22,90 +27,88 @@ import (
 // times this by its own clock, so no two clocks need agree.
 type lease struct {
 	db   db.DB
-	pace pace
 	self string
 
-	confirmed atomic.Pointer[time.Time] // when no rival was about to take over
-
-	looked    bool
 	challenge string    // the latest that this server, as a rival, knows of
 	since     time.Time // when it learned of it
 }
 
 // hold returns whether this server is the sender, given the row as it was read
 // no earlier than at. It makes whatever move is due.
-func (l *lease) hold(row destination, at time.Time) (held bool, err error) {
-	switch waited := at.Sub(l.since) >= l.pace.challenge; {
+func (l *lease) hold(row stored, at time.Time) (held bool, err error) {
+	switch waited := at.Sub(l.since) >= challengeWait; {
 	case row.sender == l.self && row.challenge == "":
-		held = true
+		return true, nil
 	case row.sender == l.self, row.sender == "",
-		!l.looked && ended(row.sender), // a restart need not wait for its former self
+		l.since.IsZero() && ended(row.sender), // a restart need not wait for its former self
 		row.challenge != "" && row.challenge == l.challenge && waited:
-		held, err = l.swap(row, l.self, "")
+		if held, err = l.swap(row, l.self, ""); held {
+			l.since = at
+		}
 	case row.challenge != "" && row.challenge != l.challenge:
 		l.challenge, l.since = row.challenge, time.Now()
 	case row.challenge == "" && waited:
-		challenge := rand.Text()
-		_, err = l.swap(row, row.sender, challenge)
-		l.challenge, l.since = challenge, time.Now()
+		l.challenge = rand.Text()
+		_, err = l.swap(row, row.sender, l.challenge)
+		l.since = time.Now()
 	}
-	if held {
-		l.confirmed.Store(&at)
-	}
-	l.looked = l.looked || err == nil
 	return held, err
 }
 
 // swap sets the row's sender and challenge, unless another has been quicker.
-func (l *lease) swap(row destination, sender, challenge string) (done bool, _ error) {
+func (l *lease) swap(row stored, sender, challenge string) (done bool, _ error) {
+	overtaken := errors.New("overtaken")
 	err := l.db.Write(func(tx db.Tx) error {
-		changed, err := tx.Change(`UPDATE destinations SET sender = $1, challenge = $2
-			WHERE id = $3 AND sender = $4 AND challenge = $5`, sender, challenge, row.id, row.sender, row.challenge)
-		done = changed == 1
-		return err
+		return tx.MustChange(overtaken, `UPDATE destinations SET sender = $1, challenge = $2
+			WHERE name = $3 AND sender = $4 AND challenge = $5`, sender, challenge, row.name, row.sender, row.challenge)
 	})
-	return done && err == nil, err
+	if errors.Is(err, overtaken) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+// release lets a rival take over without a wait.
+func (l *lease) release(name string) error {
+	return l.db.Write(func(tx db.Tx) error {
+		return tx.Exec(`UPDATE destinations SET sender = '', challenge = '' WHERE name = $1 AND sender = $2`, name, l.self)
+	})
+}
+
+// confirmation tells a sender that it had the lease at some time.
+type confirmation struct {
+	at    time.Time
+	epoch int64
 }
 
 // valid says whether a request may start now. It stops a process that was frozen
 // from sending before it has learned who took over. The wall clock is asked too,
 // since the monotonic one stands still while a machine is suspended.
-func (l *lease) valid(now time.Time) bool {
-	at := l.confirmed.Load()
-	return at != nil && now.Sub(*at) < l.pace.trust && now.Round(0).Sub(*at) < l.pace.trust
-}
-
-// release lets a rival take over without a wait.
-func (l *lease) release(id int64) error {
-	return l.db.Write(func(tx db.Tx) error {
-		return tx.Exec(`UPDATE destinations SET sender = '', challenge = '' WHERE id = $1 AND sender = $2`, id, l.self)
-	})
+func (c confirmation) valid(now time.Time) bool {
+	return now.Sub(c.at) < trustFor && now.Round(0).Sub(c.at) < trustFor
 }
 
 // newIdentity names this run of this process on this host.
-func newIdentity() string { return fmt.Sprint(rand.Text(), " ", os.Getpid(), " ", hostname()) }
-
-func hostname() string {
-	name, _ := os.Hostname()
-	return strconv.QuoteToASCII(name)
+func newIdentity() string {
+	host, _ := os.Hostname()
+	return fmt.Sprintf("%s %d %+q", rand.Text(), os.Getpid(), host)
 }
 
 // ended says whether the sender was a process on this host that is gone. Two
 // containers with one host name can fool it, so a server goes by it only at its
 // first look. At worst, a few events are then sent twice.
 func ended(sender string) bool {
-	parts := strings.SplitN(sender, " ", 3)
-	if len(parts) != 3 || parts[2] != hostname() {
+	var pid int
+	var host string
+	_, err := fmt.Sscanf(sender, "%s %d %q", new(string), &pid, &host)
+	if ours, _ := os.Hostname(); err != nil || host != ours {
 		return false
-	}
-	pid, err := strconv.Atoi(parts[1])
-	if err != nil || pid == os.Getpid() { // a container has the same id at each start
-		return err == nil
 	}
 	process, err := os.FindProcess(pid)
 	if err != nil {
 		return true
 	}
 	defer process.Release() //nolint:errcheck // nothing depends on it
-	return errors.Is(process.Signal(syscall.Signal(0)), os.ErrProcessDone)
+	// A container has the same id at each start.
+	return pid == os.Getpid() || errors.Is(process.Signal(syscall.Signal(0)), os.ErrProcessDone)
 }

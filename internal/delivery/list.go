@@ -1,23 +1,29 @@
 package delivery
 
 import (
+	"errors"
 	"time"
 
 	"orderd/internal/db"
 )
 
+// countedEvents of a backlog are counted one by one, and the rest by their ids.
+const countedEvents = 1000
+
 // Status is how a destination stands, as of its sender's last save. It holds no secret.
 type Status struct {
 	Name            string   `json:"name"`
 	URL             string   `json:"url"`
+	Paused          bool     `json:"paused"`
 	Waiting         int64    `json:"waiting"` // with the held events, and those behind them
 	OldestWaitingAt *db.Time `json:"oldest_waiting_at"`
 	Held            []Held   `json:"held"`
 	LastError       *string  `json:"last_error"` // nil once no event is failing
+	Warning         *string  `json:"warning"`
 
 	OldestAge time.Duration `json:"-"` // right even if the system clock was set meanwhile
 
-	id, heldCount int64
+	heldCount int64
 }
 
 // Held is an event that fails while others get through.
@@ -34,54 +40,56 @@ type Listing struct {
 // List returns every destination, by name. Its cost does not grow with the backlog.
 func List(r db.Reader) (Listing, error) {
 	all, err := summarize(r)
-	if err != nil {
-		return Listing{}, err
-	}
-	for i, d := range all {
-		for row := range r.Query(`SELECT webhook_id, error FROM undelivered
-			WHERE destination_id = $1 AND held = 1 AND skipped = 0 ORDER BY event_id`, d.id) {
-			var h Held
-			if err := row.Scan(&h.ID, &h.Error); err != nil {
-				return Listing{}, err
+	for i := 0; i < len(all) && err == nil; i++ {
+		var rows []undeliveredEvent
+		if all[i].heldCount > 0 {
+			rows, err = readUndelivered(r, all[i].Name)
+		}
+		for _, u := range rows {
+			if u.held == 1 {
+				all[i].Held = append(all[i].Held, Held{u.id, u.reason})
 			}
-			all[i].Held = append(all[i].Held, h)
 		}
 	}
-	return Listing{all}, nil
+	return Listing{all}, err
 }
 
 // summarize leaves out the held events. It is one statement, so that a save
-// cannot come between the parts of a sum. The count has an upper bound only to keep
-// PostgreSQL on the index.
+// cannot come between the parts of a sum.
 func summarize(r db.Reader) (all []Status, _ error) {
 	for row := range r.Query(`
-		SELECT d.id, d.name, d.url, d.last_error,
-			d.counted + (SELECT count(*) FROM events
-					WHERE id > d.counted_to AND id <= (SELECT max(id) FROM events) AND type <> '')
-				+ (SELECT count(*) FROM undelivered WHERE destination_id = d.id AND skipped = 0),
-			(SELECT count(*) FROM undelivered WHERE destination_id = d.id AND skipped = 0 AND held = 1),
+		SELECT d.name, d.target, d.last_error, d.warning,
+			(SELECT count(*) FROM undelivered WHERE destination = d.name)
+				+ (SELECT count(*) + coalesce((SELECT max(id) FROM events) - max(id), 0)
+					FROM (SELECT id FROM events WHERE id > d.position ORDER BY id LIMIT $1) AS counted),
+			(SELECT count(*) FROM undelivered WHERE destination = d.name AND held = 1),
 			coalesce(oldest.created_at, 0), coalesce(now_ms() - oldest.created_at - oldest.clock_offset, 0)
 		FROM destinations d LEFT JOIN events oldest ON oldest.id = coalesce(
-			(SELECT min(event_id) FROM undelivered WHERE destination_id = d.id AND skipped = 0),
-			(SELECT id FROM events WHERE id > d.position AND type <> '' ORDER BY id LIMIT 1))
-		ORDER BY d.name`) {
+			(SELECT min(event_id) FROM undelivered WHERE destination = d.name),
+			(SELECT min(id) FROM events WHERE id > d.position))
+		ORDER BY d.name`, countedEvents) {
 		var (
-			d         Status
-			lastError string
-			oldest    db.Time
-			ageMS     int64
+			d                        Status
+			t                        target
+			text, lastError, warning string
+			oldest                   db.Time
+			ageMS                    int64
 		)
-		if err := row.Scan(&d.id, &d.Name, &d.URL, &lastError, &d.Waiting, &d.heldCount, &oldest, &ageMS); err != nil {
+		if err := errors.Join(row.Scan(&d.Name, &text, &lastError, &warning, &d.Waiting, &d.heldCount, &oldest, &ageMS), t.parse(text)); err != nil {
 			return nil, err
 		}
-		d.URL = showURL(d.URL)
+		d.URL, d.Paused, d.LastError, d.Warning = showURL(t.URL), t.Paused, orNull(lastError), orNull(warning)
 		if d.Waiting > 0 {
 			d.OldestWaitingAt, d.OldestAge = &oldest, time.Duration(max(ageMS, 0))*time.Millisecond
-		}
-		if lastError != "" {
-			d.LastError = &lastError
 		}
 		all = append(all, d)
 	}
 	return all, nil
+}
+
+func orNull(text string) *string {
+	if text == "" {
+		return nil
+	}
+	return &text
 }

@@ -4,45 +4,29 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"time"
+	"slices"
+
+	"github.com/go-json-experiment/json"
 
 	"orderd/internal/db"
 	"orderd/internal/events"
 	"orderd/internal/tokens"
 )
 
-const (
-	// Each has its own connections, and a window of the backlog in memory.
-	maxDestinations = 64
+// Each has its own connections, and a window of the backlog in memory.
+const maxDestinations = 64
 
-	oldSecretSigns = 24 * time.Hour
-
-	// lockName keeps retention out while a command changes what is owed.
-	lockName = "destinations"
-)
-
-// Settings are what an operator gives. For Set, an empty one stays as it is.
-type Settings struct {
-	URL       string
-	Headers   []string // "Name: value" replaces the header of that name; "Name:" removes it
-	From      string   // "start", "now" or a cursor
-	NewSecret bool
-}
+// Lock keeps retention and a command that changes what is owed apart.
+const Lock = "destinations"
 
 // Add makes a destination and returns its signing secret.
 func Add(d db.DB, name string, s Settings) (secret string, _ error) {
-	headers, err := mergeHeaders("", s.Headers)
-	if err := cmp.Or(tokens.CheckName(name), CheckURL(s.URL), err); err != nil {
+	if err := cmp.Or(tokens.CheckName(name), CheckURL(s.URL)); err != nil {
 		return "", err
 	}
-	position, err := events.Resolve(d, cmp.Or(s.From, "start"))
-	if err != nil {
-		return "", fmt.Errorf("--from: %w", err)
-	}
-	var id int64
-	secret = newSecret()
-	err = d.Write(func(tx db.Tx) error {
-		tx.Lock(lockName)
+	s.From, s.NewSecret = cmp.Or(s.From, "start"), true
+	return change(d, name, s, func(tx db.Tx) error {
+		tx.Lock(Lock)
 		var all, named int64
 		err := tx.QueryRow(`SELECT count(*), count(CASE WHEN name = $1 THEN 1 END) FROM destinations`, name).Scan(&all, &named)
 		switch {
@@ -53,159 +37,117 @@ func Add(d db.DB, name string, s Settings) (secret string, _ error) {
 		case all >= maxDestinations:
 			return fmt.Errorf("there are %d destinations, which is the limit", all)
 		}
-		owedAfter, err := firstOwed(tx, position)
-		if err != nil {
-			return err
-		}
-		err = tx.QueryRow(`
-			INSERT INTO destinations (name, url, headers, secret, old_secret, old_secret_until, position,
-				owed_after, owed_above, counted_to, counted, revision, epoch, sender, challenge, last_error)
-			VALUES ($1, $2, $3, $4, '', 0, $5, 0, '', $5, 0, 0, 0, '', '', '') RETURNING id`,
-			name, s.URL, headers, secret, position).Scan(&id)
-		if err != nil {
-			return err
-		}
-		return setOwed(tx, id, owedAfter, position)
+		deleted, err := events.NewestDeleted(tx, events.Everyone)
+		return cmp.Or(err,
+			tx.Exec(`INSERT INTO destinations (name, target, revision, position, epoch, sender, challenge, last_error, warning)
+				VALUES ($1, '{}', 0, 0, 0, '', '', '', '')`, name),
+			giveUp(tx, name, 0, deleted), // which it can never get
+		)
 	})
-	if err != nil {
-		return "", err
-	}
-	countBacklog(d, id)
-	return secret, nil
-}
-
-// countBacklog makes the next list quick. If it fails, a sender does it instead.
-func countBacklog(d db.DB, id int64) {
-	const steps = 1000 // ten million events
-	_ = tally(d, id, steps)
 }
 
 // Set changes a destination, and has its sender try again at once. It returns the
 // new secret, if one was asked for.
-func Set(d db.DB, name string, s Settings) (secret string, err error) {
-	if s.URL != "" {
-		if err := CheckURL(s.URL); err != nil {
-			return "", err
-		}
-	}
-	var id, position int64
+func Set(d db.DB, name string, s Settings) (secret string, _ error) {
+	return change(d, name, s, func(tx db.Tx) error { return revise(tx, name) })
+}
+
+// change applies s to the row that prepare has made or locked.
+func change(d db.DB, name string, s Settings, prepare func(db.Tx) error) (secret string, err error) {
+	var position int64
 	if s.From != "" {
 		if position, err = events.Resolve(d, s.From); err != nil {
 			return "", fmt.Errorf("--from: %w", err)
 		}
 	}
-	err = d.Write(func(tx db.Tx) (err error) {
-		if id, err = revise(tx, name); err != nil {
+	var t target
+	err = d.Write(func(tx db.Tx) error {
+		var text, warning string
+		err := cmp.Or(prepare(tx), tx.QueryRow(`SELECT target, warning FROM destinations WHERE name = $1`, name).Scan(&text, &warning))
+		if err := cmp.Or(err, t.parse(text), t.apply(s, tx.Now().Steady)); err != nil {
 			return err
 		}
-		var url, headers string
-		if err := tx.QueryRow(`SELECT url, headers FROM destinations WHERE id = $1`, id).Scan(&url, &headers); err != nil {
-			return err
+		if s.URL != "" || s.Expect != nil {
+			warning = ""
 		}
-		if headers, err = mergeHeaders(headers, s.Headers); err != nil {
-			return err
-		}
-		err = tx.Exec(`UPDATE destinations SET url = $2, headers = $3 WHERE id = $1`, id, cmp.Or(s.URL, url), headers)
-		if err == nil && s.NewSecret {
-			secret = newSecret()
-			err = tx.Exec(`UPDATE destinations SET old_secret = secret, old_secret_until = $2, secret = $3 WHERE id = $1`,
-				id, tx.Now().Steady.Add(oldSecretSigns), secret)
-		}
+		stored, err := json.Marshal(t)
 		if err == nil && s.From != "" {
-			err = move(tx, id, position)
+			err = move(tx, name, position)
 		}
-		return err
+		return cmp.Or(err, tx.Exec(`UPDATE destinations SET target = $2, warning = $3 WHERE name = $1`, name, string(stored), warning))
 	})
-	if err != nil {
-		return "", err
+	if err == nil && s.NewSecret {
+		secret = t.Secret
 	}
-	countBacklog(d, id)
-	return secret, nil
+	return secret, err
 }
 
-// revise tells the sender that a command has come, and keeps its saves out until
-// tx ends. It returns the destination's id.
-func revise(tx db.Tx, name string) (id int64, _ error) {
+// revise tells the sender that a command has come, and keeps its saves out until tx ends.
+func revise(tx db.Tx, name string) error {
 	if err := tokens.CheckName(name); err != nil {
-		return 0, err
+		return err
 	}
-	tx.Lock(lockName)
-	err := tx.QueryRow(`UPDATE destinations SET revision = revision + 1 WHERE name = $1 RETURNING id`, name).Scan(&id)
-	if errors.Is(err, db.ErrNoRows) {
-		err = fmt.Errorf("there is no destination %s; orderd destination list shows the names", name)
-	}
-	return id, err
+	tx.Lock(Lock)
+	unknown := fmt.Errorf("there is no destination %s; orderd destination list shows the names", name)
+	return tx.MustChange(unknown, `UPDATE destinations SET revision = revision + 1 WHERE name = $1`, name)
 }
 
 // move makes the events after position, and no others, the ones to send.
-func move(tx db.Tx, id, position int64) error {
-	var was, owedAfter int64
-	if err := tx.QueryRow(`SELECT position, owed_after FROM destinations WHERE id = $1`, id).Scan(&was, &owedAfter); err != nil {
+func move(tx db.Tx, name string, position int64) error {
+	var was int64
+	deleted, err := events.NewestDeleted(tx, events.Everyone)
+	if err := cmp.Or(err, tx.QueryRow(`SELECT position FROM destinations WHERE name = $1`, name).Scan(&was)); err != nil {
 		return err
 	}
-	first, err := firstOwed(tx, position)
-	if err != nil {
-		return err
-	}
-	if position > was {
-		owedAfter = max(owedAfter, position)
-	} else {
-		owedAfter = min(owedAfter, first)
-	}
+	lost := max(position, deleted) // what was given up after this can still be sent, and will be
 	return cmp.Or(
-		tx.Exec(`UPDATE undelivered SET skipped = 1 WHERE destination_id = $1 AND event_id <= $2`, id, position),
-		// A skipped event that retention has deleted will never be sent, so its row stays.
-		tx.Exec(`DELETE FROM undelivered WHERE destination_id = $1 AND event_id > $2
-			AND EXISTS (SELECT 1 FROM events WHERE id = undelivered.event_id AND type <> '')`, id, position),
-		tx.Exec(`UPDATE destinations SET position = $2, counted_to = $2, counted = 0, epoch = epoch + 1, last_error = ''
-			WHERE id = $1`, id, position),
-		setOwed(tx, id, owedAfter, position),
+		tx.Exec(`INSERT INTO given_up (destination, first_event, last_event) SELECT destination, first_event, CAST($2 AS bigint)
+			FROM given_up WHERE destination = $1 AND first_event <= $2 AND last_event > $2 ON CONFLICT DO NOTHING`, name, lost),
+		tx.Exec(`DELETE FROM given_up WHERE destination = $1 AND last_event > $2`, name, lost),
+		tx.Exec(`INSERT INTO given_up (destination, first_event, last_event)
+			SELECT destination, event_id, event_id FROM undelivered WHERE destination = $1 AND event_id <= $2 ON CONFLICT DO NOTHING`, name, position),
+		giveUp(tx, name, was+1, position),
+		tx.Exec(`DELETE FROM undelivered WHERE destination = $1`, name),
+		tx.Exec(`UPDATE destinations SET position = $2, epoch = epoch + 1, last_error = '' WHERE name = $1`, name, position),
 	)
 }
 
-// firstOwed gives the id after which a destination that starts at position gets
-// every event. Those that retention has deleted it cannot get.
-func firstOwed(tx db.Tx, position int64) (int64, error) {
-	deleted, err := events.NewestDeleted(tx, events.Everyone)
-	return max(position, deleted), err
-}
-
-// setOwed tells retention which objects may have events that were never sent.
-func setOwed(tx db.Tx, id, after, position int64) error {
-	above, err := events.HighestObject(tx, position)
-	if err != nil {
-		return err
+// giveUp tells retention of events that a destination will not get.
+func giveUp(tx db.Tx, name string, first, last int64) error {
+	if first > last || last == 0 {
+		return nil
 	}
-	return tx.Exec(`UPDATE destinations SET owed_after = $2, owed_above = $3 WHERE id = $1 AND owed_after <> $2`, id, after, above)
+	return tx.Exec(`INSERT INTO given_up (destination, first_event, last_event) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`, name, first, last)
 }
 
-// Skip gives up on an event that has failed, so that its object's later events
-// go on. The row stays, to tell retention that the object was not handed on whole.
+// Skip gives up on an event that has failed, so that its object's later events go on.
 func Skip(d db.DB, name, eventID string) error {
 	return d.Write(func(tx db.Tx) error {
-		id, err := revise(tx, name)
-		if err != nil {
+		if err := revise(tx, name); err != nil {
 			return err
 		}
-		notHeld := fmt.Errorf("%s has no held event with that id; orderd destination list shows them", name)
-		if !plain(eventID) {
-			return notHeld
+		all, err := readUndelivered(tx, name)
+		i := slices.IndexFunc(all, func(u undeliveredEvent) bool { return u.id == eventID && u.reason != "" })
+		if i < 0 {
+			return cmp.Or(err, errors.New(name+" has no held event with that id; orderd destination list shows them"))
 		}
-		return tx.MustChange(notHeld, `UPDATE undelivered SET skipped = 1
-			WHERE destination_id = $1 AND webhook_id = $2 AND skipped = 0 AND error <> ''`, id, eventID)
+		return cmp.Or(
+			tx.Exec(`DELETE FROM undelivered WHERE event_id = $1 AND destination = $2`, all[i].seq, name),
+			giveUp(tx, name, all[i].seq, all[i].seq),
+		)
 	})
 }
 
 // Remove deletes a destination, and forgets what it was owed.
 func Remove(d db.DB, name string) error {
 	return d.Write(func(tx db.Tx) error {
-		id, err := revise(tx, name)
-		if err != nil {
+		if err := revise(tx, name); err != nil {
 			return err
 		}
 		return cmp.Or(
-			tx.Exec(`DELETE FROM undelivered WHERE destination_id = $1`, id),
-			tx.Exec(`DELETE FROM destinations WHERE id = $1`, id),
+			tx.Exec(`DELETE FROM undelivered WHERE destination = $1`, name),
+			tx.Exec(`DELETE FROM given_up WHERE destination = $1`, name),
+			tx.Exec(`DELETE FROM destinations WHERE name = $1`, name),
 		)
 	})
 }

@@ -3,7 +3,6 @@ package delivery
 import (
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"strings"
 	"testing"
 	"time"
@@ -31,82 +30,105 @@ func TestSkipGivesUpOnOneEventAndRemembersIt(t *testing.T) {
 		b.answerWith(nil)
 		b.await(0, 0)
 		b.wantGot("", "good.created", "bad.accepted")
-		b.wantNumber(`SELECT event_id FROM undelivered WHERE skipped = 1 AND object_id = 'bad'`, 1)
+		b.wantGivenUp("1-1")
 	})
+}
+
+func (b *box) wantGivenUp(want string) {
+	b.t.Helper()
+	var got []string
+	for row := range b.db.Query(`SELECT first_event || '-' || last_event FROM given_up ORDER BY destination, first_event`) {
+		got = append(got, "")
+		must(b.t, row.Scan(&got[len(got)-1]))
+	}
+	if strings.Join(got, " ") != want {
+		b.t.Fatalf("it has given up on %v, want %s", got, want)
+	}
 }
 
 func TestFromSendsAgainOrJumpsAheadAndTellsRetention(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
-		wantOwed := func(after, skipped int64) {
-			t.Helper()
-			b.wantNumber(`SELECT owed_after FROM destinations`, after)
-			b.wantNumber(`SELECT count(*) FROM destinations WHERE owed_above <> coalesce((SELECT max(object_id) FROM events WHERE id <= owed_after), '')`, 0)
-			b.wantNumber(`SELECT count(*) FROM undelivered WHERE skipped = 1`, skipped)
-		}
 		b.refuse("bad", 422)
 		b.emit("a.created", "bad.created", "a.accepted")
 		stop := b.serve()
-		b.await(1, 1)
+		apitest.Eventually(t, "one waits", func() bool { return b.status().Waiting == 1 })
 		stop()
-		wantOwed(0, 0)
+		b.wantGivenUp("")
 
-		b.emit("a.filled")
+		b.emit("a.filled", "b.created")
 		b.set(Settings{From: "now"})
 		b.await(0, 0)
-		wantOwed(4, 1)
+		b.wantGivenUp("2-2 4-5")
+		b.set(Settings{From: b.cursor(4)})
+		b.wantGivenUp("2-2 4-4")
 
-		b.serve()
 		b.set(Settings{From: b.cursor(2)})
+		b.serve()
 		b.await(0, 0)
-		wantOwed(2, 1)
-		b.wantGot("", "a.created", "a.accepted", "a.accepted", "a.filled")
+		b.wantGivenUp("2-2")
+		b.wantGot("a", "a.created", "a.accepted", "a.accepted", "a.filled")
 
 		b.answerWith(nil)
-		b.exec(`UPDATE events SET type = '', object_id = '', data = '' WHERE id = 1`) // as retention leaves it
+		b.exec(`DELETE FROM events WHERE id = 1`)
+		b.exec(`UPDATE clients SET deleted_event = 1`)
 		b.set(Settings{From: "start"})
 		b.await(0, 0)
-		wantOwed(1, 0)
+		b.wantGivenUp("")
 		b.wantGot("bad", "bad.created")
 
-		for from, want := range map[string]int64{"start": 1, "now": 4} {
+		for _, from := range []string{"now", "start"} {
 			_, err := Add(b.db, from, Settings{URL: b.status().URL, From: from})
 			must(t, err)
-			b.wantNumber(`SELECT owed_after FROM destinations WHERE name = '`+from+`'`, want)
 		}
+		b.wantGivenUp("0-1 1-5 0-1")
 	})
 }
 
 // unsaved returns a sender's state in which event 2 is delivered and 1 has failed.
-func (b *box) unsaved() (*progress, *schedule) {
+func (b *box) unsaved() (*progress, *queue) {
 	b.emit("a.created", "b.created")
 	b.exec(`UPDATE destinations SET sender = 'server'`)
-	p, err := loadProgress(b.db, 1, "server")
+	p, q, err := loadProgress(b.db, plan{name: "hq"}, "server")
 	must(b.t, err)
-	s, now := p.resume(rand.New(rand.NewPCG(1, 2))), time.Now()
-	s.add("a", pending{seq: 1, id: "a_order_created"}, trial{})
-	s.add("b", pending{seq: 2, id: "b_order_created"}, trial{})
-	first, second := s.next(now), s.next(now)
-	s.settle(second, accepted, now)
-	s.settle(first, failure(422), now)
-	return p, s
+	q.newest = 2
+	q.add("a", pending{seq: 1, id: "a_order_created"}, trial{})
+	q.add("b", pending{seq: 2, id: "b_order_created"}, trial{})
+	try(p, q, outcome{verdict: refused, reason: "422"})
+	try(p, q, outcome{verdict: delivered})
+	return p, q
+}
+
+// try gives the next event an outcome.
+func try(p *progress, q *queue, o outcome) {
+	longAgo, now := time.Now().Add(-time.Hour), time.Now()
+	l, _ := q.next(now, now)
+	q.take(l, longAgo)
+	p.note(l.events[0].id, o)
+	q.settle(l, o, longAgo, longAgo)
+}
+
+func (b *box) replace(name string) {
+	url := b.status().URL
+	must(b.t, Remove(b.db, "hq"))
+	_, err := Add(b.db, name, Settings{URL: url})
+	must(b.t, err)
 }
 
 func TestASaveThatComesTooLateChangesNothing(t *testing.T) {
 	for name, overtake := range map[string]func(b *box){
-		"a takeover": func(b *box) { b.exec(`UPDATE destinations SET sender = 'rival'`) },
-		"set --from": func(b *box) { b.set(Settings{From: "start"}) },
-		"remove and add": func(b *box) {
-			url := b.status().URL
-			must(b.t, Remove(b.db, "hq"))
-			_, err := Add(b.db, "hq", Settings{URL: url})
-			must(b.t, err)
+		"a takeover":     func(b *box) { b.exec(`UPDATE destinations SET sender = 'rival'`) },
+		"set --from":     func(b *box) { b.set(Settings{From: "start"}) },
+		"remove and add": func(b *box) { b.replace("hq") },
+		"another destination in its place": func(b *box) {
+			b.replace("other")
+			b.exec(`UPDATE destinations SET sender = 'server'`)
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			onEachDatabase(t, func(t *testing.T, b *box) {
 				p, s := b.unsaved()
 				overtake(b)
-				if _, err := p.save(s); !errors.Is(err, errSuperseded) {
+				if _, err := p.save(s, 0); !errors.Is(err, errSuperseded) {
 					t.Errorf("got %v", err)
 				}
 				b.wantNumber(`SELECT position + (SELECT count(*) FROM undelivered) FROM destinations`, 0)
@@ -118,15 +140,15 @@ func TestASaveThatComesTooLateChangesNothing(t *testing.T) {
 func TestASaveDoesNotUndoASkip(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		p, s := b.unsaved()
-		_, err := p.save(s)
+		_, err := p.save(s, 0)
 		must(t, err)
 		must(t, Skip(b.db, "hq", "a_order_created"))
-		for i, o := range []outcome{failure(500), accepted} {
-			later := time.Now().Add(time.Duration(i+1) * time.Hour)
-			s.settle(s.next(later), o, later)
-			_, err = p.save(s)
+		for _, o := range []outcome{{verdict: refused, reason: "500"}, {verdict: delivered}} {
+			try(p, s, o)
+			_, err = p.save(s, 0)
 			must(t, err)
-			b.wantNumber(`SELECT skipped FROM undelivered`, 1)
+			b.wantNumber(`SELECT count(*) FROM undelivered`, 0)
+			b.wantGivenUp("1-1")
 		}
 	})
 }
@@ -142,14 +164,13 @@ func TestNoSaveBuildsOnOneThatIsInDoubt(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		p, s := b.unsaved()
 		p.db = doubtfulDB{b.db}
-		if _, err := p.save(s); err == nil {
+		if _, err := p.save(s, 0); err == nil {
 			t.Fatal("the save did not fail")
 		}
-		b.await(1, 1)
+		b.await(1, 0)
 		p.db = b.db
-		later := time.Now().Add(time.Hour)
-		s.settle(s.next(later), accepted, later)
-		if _, err := p.save(s); !errors.Is(err, errSuperseded) {
+		try(p, s, outcome{verdict: delivered})
+		if _, err := p.save(s, 0); !errors.Is(err, errSuperseded) {
 			t.Errorf("got %v", err)
 		}
 		b.serve()

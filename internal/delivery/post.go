@@ -2,108 +2,65 @@ package delivery
 
 import (
 	"bytes"
+	"cmp"
+	"compress/gzip"
 	"context"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
-	"net/url"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
-
-	"orderd/internal/machine"
 )
 
 const (
-	attemptTimeout = 15 * time.Second
-	maxRetryAfter  = time.Hour
+	maxRetryAfter = time.Hour
+	maxAnswerBody = 64 << 10
+	answerWait    = time.Second // for a body that is only to be quoted
 
-	// The status is the verdict. The rest of an answer is read only to quote it,
-	// and so that the connection can be used again.
-	maxAnswerBytes = 16 << 10 // of the header, and of the body
-	answerBodyWait = time.Second
+	// The timeout is the receiver's. The link gets its own time, at 24 kbit/s.
+	slowestBytesPerSecond = 3000
 
-	// Receivers commonly allow five minutes; a minute is worth a word.
-	notableSkew = time.Minute
+	notableSkew = time.Minute // receivers commonly allow five
+)
+
+// verdict is rule 1. Only judge gives any but the zero value.
+type verdict int
+
+const (
+	busy verdict = iota
+	refused
+	delivered
 )
 
 // outcome is what came of one attempt.
 type outcome struct {
-	status     int    // 0 if there was no answer
-	failure    string // empty if the event was delivered; holds no secret
+	verdict    verdict
+	reason     string // unless delivered; for people, and without secrets
 	retryAfter time.Duration
+	stopsAll   bool // the Retry-After is for the whole destination
+	webPage    bool // it counts as delivered, but looks wrong
 }
 
-// refused says whether the receiver saw the event and would not have it, rather
-// than being away or busy.
-func (o outcome) refused() bool {
-	switch o.status {
-	case 0, http.StatusRequestTimeout, http.StatusTooManyRequests,
-		http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
-		return false
-	}
-	return true
+// allows is how long an attempt with so large a body may take.
+func (p *poster) allows(bytes int) time.Duration {
+	return p.Timeout() + time.Duration(bytes/slowestBytesPerSecond)*time.Second
 }
 
-// poster makes attempts at one target, over connections of its own.
-type poster struct {
-	url       *url.URL
-	headers   http.Header
-	keys      signer
-	redactor  redactor
-	transport *http.Transport // used without a client, so no redirect is followed
-	timeout   time.Duration
-}
-
-func newPoster(m machine.Machine, t target) (*poster, error) {
-	u, urlErr := parseURL(t.url)
-	keys, keyErr := newSigner(t.secret, t.oldSecret)
-	if err := errors.Join(urlErr, keyErr); err != nil {
-		return nil, err
+// post makes one request, and no more.
+func (p *poster) post(ctx context.Context, over *route, id string, body []byte) outcome {
+	if over.err != nil {
+		return outcome{reason: over.err.Error()}
 	}
-	p := &poster{url: u, headers: parseHeaders(t.headers), keys: keys, redactor: redactor{}, timeout: attemptTimeout}
-	p.redactor.add(t.secret)
-	p.redactor.add(t.oldSecret)
-	p.redactor.addURL(u)
-	for _, values := range p.headers {
-		p.redactor.add(strings.Join(values, " "))
-	}
-	if proxy, _ := m.Proxy(&http.Request{URL: u}); proxy != nil {
-		p.redactor.addURL(proxy)
-	}
-	if password, _ := u.User.Password(); u.User != nil && p.headers.Get("Authorization") == "" {
-		(&http.Request{Header: p.headers}).SetBasicAuth(u.User.Username(), password)
-	}
-	if p.headers.Get("User-Agent") == "" {
-		p.headers.Set("User-Agent", "orderd")
-	}
-	p.headers.Set("Content-Type", "application/json")
-	p.transport = &http.Transport{
-		Proxy:                  m.Proxy,
-		DialContext:            m.Dial,
-		TLSHandshakeTimeout:    attemptTimeout,
-		MaxIdleConnsPerHost:    maxInFlight,
-		IdleConnTimeout:        90 * time.Second,
-		MaxResponseHeaderBytes: maxAnswerBytes,
-		DisableCompression:     true,
-		ForceAttemptHTTP2:      true,
-		// A timeout does not close an HTTP/2 connection, so one that a router has
-		// forgotten would swallow every later attempt.
-		HTTP2: &http.HTTP2Config{SendPingTimeout: attemptTimeout, PingTimeout: attemptTimeout},
-	}
-	return p, nil
-}
-
-func (p *poster) post(ctx context.Context, id string, body []byte) outcome {
-	ctx, cancel := context.WithTimeout(ctx, p.timeout)
+	ctx, cancel := context.WithTimeout(ctx, p.allows(len(body)))
 	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, p.url.String(), bytes.NewReader(body))
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, p.url, bytes.NewReader(body))
 	if err != nil {
-		return outcome{failure: "the URL cannot be used"} // err would quote it
+		return outcome{reason: "the URL cannot be used"} // err would quote it
 	}
+	req.GetBody = nil // or Go would send it again, on each idle connection
 	timestamp := strconv.FormatInt(time.Now().Unix(), 10)
 	req.Header = p.headers.Clone()
 	req.Header.Set("Idempotency-Key", id)
@@ -111,45 +68,65 @@ func (p *poster) post(ctx context.Context, id string, body []byte) outcome {
 	req.Header.Set("Webhook-Timestamp", timestamp)
 	req.Header.Set("Webhook-Signature", p.keys.sign(id, timestamp, body))
 
-	res, err := p.transport.RoundTrip(req)
+	res, err := over.transport.RoundTrip(req) // without a client, so no redirect is followed
 	if err != nil {
-		return outcome{failure: p.explain(err)}
+		over.spoiled.Store(true)
+		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
+			return outcome{reason: fmt.Sprint("timeout: no answer within ", p.allows(len(body)))}
+		}
+		return outcome{reason: cmp.Or(p.secrets.quote(err.Error()), "no answer") + tlsHint(err)}
 	}
 	defer res.Body.Close()
-	now := time.Now()
-	defer time.AfterFunc(answerBodyWait, cancel).Stop()
-	var text []byte
-	if res.StatusCode != http.StatusSwitchingProtocols { // whose body no context ends
-		text, _ = io.ReadAll(io.LimitReader(res.Body, maxAnswerBytes))
+	if p.Expect == "" || res.StatusCode/100 != 2 {
+		defer time.AfterFunc(answerWait, cancel).Stop()
 	}
-	if res.StatusCode/100 == 2 {
-		return outcome{status: res.StatusCode}
-	}
+	return p.judge(res, readAnswer(res), id)
+}
 
-	failure := strings.TrimSpace(fmt.Sprint(res.StatusCode, " ", http.StatusText(res.StatusCode)))
-	if res.StatusCode/100 == 3 {
-		failure += " (redirects are not followed)"
+func readAnswer(res *http.Response) string {
+	var body io.Reader = res.Body
+	switch encoding := strings.ToLower(res.Header.Get("Content-Encoding")); {
+	case res.StatusCode == http.StatusSwitchingProtocols: // whose body no context ends
+		return ""
+	case encoding == "gzip" || encoding == "x-gzip":
+		unzipped, err := gzip.NewReader(body)
+		if err != nil {
+			return ""
+		}
+		body = unzipped
+	case encoding != "" && encoding != "identity":
+		return "(a body in the encoding " + encoding + ")"
 	}
-	if quoted := p.redactor.quote(string(text)); quoted != "" {
-		failure += ": " + quoted
+	text, _ := io.ReadAll(io.LimitReader(body, maxAnswerBody)) // what has come is evidence enough
+	return string(text)
+}
+
+var webPage = regexp.MustCompile(`(?is)^\x{feff}?\s*(<[?!].*?>\s*)*<(!doctype html|html)\b`)
+
+func (p *poster) judge(res *http.Response, body, id string) (o outcome) {
+	status := res.StatusCode
+	o.reason = strings.TrimSpace(fmt.Sprint(status, " ", http.StatusText(status)))
+	switch status {
+	case http.StatusRequestTimeout, http.StatusTooManyRequests, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
+	default:
+		if status/100 != 2 {
+			o.verdict = refused
+		} else if strings.Contains(body, strings.ReplaceAll(p.Expect, "{id}", id)) {
+			return outcome{verdict: delivered, webPage: p.Expect == "" && webPage.MatchString(body)}
+		}
 	}
+	o.reason += map[int]string{2: ", but without the text of --expect", 3: " (redirects are not followed)"}[status/100]
+	if quoted := p.secrets.quote(body); quoted != "" {
+		o.reason += ": " + quoted
+	}
+	now := time.Now()
 	theirs, err := http.ParseTime(res.Header.Get("Date"))
 	if err != nil {
 		theirs = now
 	}
-	return outcome{res.StatusCode, failure + clockHint(now.Sub(theirs)), retryAfter(res.Header.Get("Retry-After"), theirs)}
-}
-
-// explain words an attempt that got no answer.
-func (p *poster) explain(err error) string {
-	if e, ok := errors.AsType[net.Error](err); ok && e.Timeout() {
-		return fmt.Sprintf("timeout: no answer within %s", p.timeout)
-	}
-	text := p.redactor.quote(err.Error())
-	if e, ok := errors.AsType[x509.CertificateInvalidError](err); ok && e.Reason == x509.Expired {
-		text += " (is this machine's clock right?)"
-	}
-	return text
+	o.reason += clockHint(now.Sub(theirs))
+	o.retryAfter, o.stopsAll = retryAfter(res.Header.Get("Retry-After"), theirs), status == http.StatusTooManyRequests
+	return o
 }
 
 // clockHint is for the operator of a box whose timestamps are being refused.

@@ -1,13 +1,21 @@
 package delivery
 
 import (
+	"cmp"
+	"compress/gzip"
+	"context"
 	"encoding/json"
+	"encoding/pem"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
+	"os"
+	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -29,15 +37,15 @@ func listen(t *testing.T, handler http.HandlerFunc) string {
 	return server.URL
 }
 
-func postTo(t *testing.T, to target) outcome {
-	if to.secret == "" {
-		to.secret = newSecret()
-	}
+func posterTo(t *testing.T, to target) (post func() outcome) {
+	to.Secret, to.TimeoutMS = cmp.Or(to.Secret, newSecret()), cmp.Or(to.TimeoutMS, 60_000)
 	p, err := newPoster(machine.Real(), to)
 	must(t, err)
-	defer p.transport.CloseIdleConnections()
-	return p.post(t.Context(), "evt_1", []byte(`{"a":"é"}`))
+	t.Cleanup(p.close)
+	return func() outcome { return p.post(t.Context(), p.route(time.Now()), "evt_1", []byte(`{"a":"é"}`)) }
 }
+
+func postTo(t *testing.T, to target) outcome { return posterTo(t, to)() }
 
 func verify(secret string, body []byte, header http.Header) error {
 	judge, err := webhooks.NewWebhook(secret)
@@ -48,11 +56,11 @@ func verify(secret string, body []byte, header http.Header) error {
 }
 
 func TestBothSecretsSignAsTheOfficialLibraryExpects(t *testing.T) {
-	to := target{secret: newSecret(), oldSecret: newSecret(), headers: "X-Box: 7\n"}
-	to.url = strings.Replace(listen(t, func(w http.ResponseWriter, r *http.Request) {
+	to := target{Secret: newSecret(), OldSecret: newSecret(), Headers: "X-Box: 7\n"}
+	to.URL = strings.Replace(listen(t, func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
 		user, password, _ := r.BasicAuth()
-		got := fmt.Sprintf("%v %v %v %s %s %s %s %s:%s", verify(to.secret, body, r.Header), verify(to.oldSecret, body, r.Header),
+		got := fmt.Sprintf("%v %v %v %s %s %s %s %s:%s", verify(to.Secret, body, r.Header), verify(to.OldSecret, body, r.Header),
 			verify(newSecret(), body, r.Header) != nil, r.Method, r.Header.Get("Webhook-Id"), r.Header.Get("Idempotency-Key"),
 			r.Header.Get("X-Box"), user, password)
 		if got != "<nil> <nil> true POST evt_1 evt_1 7 box:p/w" {
@@ -60,59 +68,150 @@ func TestBothSecretsSignAsTheOfficialLibraryExpects(t *testing.T) {
 		}
 		w.WriteHeader(204)
 	}), "://", "://box:p%2Fw@", 1)
-	if got := postTo(t, to); got != (outcome{status: 204}) {
+	if got := postTo(t, to); got != (outcome{verdict: delivered}) {
 		t.Errorf("got %+v", got)
 	}
 }
 
 func TestOnlyA2xxIsADelivery(t *testing.T) {
-	for status, delivered := range map[int]bool{200: true, 202: true, 299: true, 301: false, 307: false, 404: false, 410: false, 500: false} {
-		got := postTo(t, target{url: listen(t, func(w http.ResponseWriter, r *http.Request) {
-			if r.URL.Path != "/" {
-				t.Error("a redirect was followed")
+	for want, statuses := range map[verdict][]int{
+		delivered: {200, 202, 299}, refused: {301, 307, 400, 404, 410, 500, 501}, busy: {408, 429, 502, 503, 504},
+	} {
+		for _, status := range statuses {
+			got := postTo(t, target{URL: listen(t, func(w http.ResponseWriter, r *http.Request) {
+				if r.URL.Path != "/" {
+					t.Error("a redirect was followed")
+				}
+				w.Header().Set("Location", "/elsewhere")
+				w.Header().Set("X-Long", strings.Repeat("a", 24<<10))
+				w.WriteHeader(status)
+			})})
+			if got.verdict != want || (got.reason == "") != (want == delivered) {
+				t.Errorf("%d: got %+v", status, got)
 			}
-			w.Header().Set("Location", "/elsewhere")
-			w.WriteHeader(status)
-		})})
-		if got.status != status || delivered != (got.failure == "") {
-			t.Errorf("%d: got %+v", status, got)
+		}
+	}
+}
+
+func TestA2xxCountsOnlyWithTheExpectedText(t *testing.T) {
+	const page = "\ufeff<?xml version='1.0'?> <!-- a\nb -->\n<HTML lang=en>"
+	for _, c := range []struct {
+		expect, body string
+		want         outcome
+	}{
+		{"got {id}", "we got evt_1.", outcome{verdict: delivered}},
+		{"got {id}", "got evt_2", outcome{reason: "200 OK, but without the text of --expect: got evt_2"}},
+		{"{id}", "", outcome{reason: "200 OK, but without the text of --expect"}},
+		{"{id}", "<html>evt_1", outcome{verdict: delivered}},
+		{"", page, outcome{verdict: delivered, webPage: true}},
+		{"", "<!doctype HTML><title>", outcome{verdict: delivered, webPage: true}},
+		{"", `{"echo":"<html>"}`, outcome{verdict: delivered}},
+		{"", "<b>OK</b>", outcome{verdict: delivered}},
+	} {
+		for _, zipped := range []bool{false, true} {
+			got := postTo(t, target{Expect: c.expect, URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+				var body io.Writer = w
+				if zipped {
+					w.Header().Set("Content-Encoding", "gzip")
+					z := gzip.NewWriter(w)
+					defer z.Close()
+					body = z
+				}
+				fmt.Fprint(body, c.body)
+			})})
+			if got != c.want {
+				t.Errorf("%+v, zipped %v: got %+v", c, zipped, got)
+			}
 		}
 	}
 }
 
 func TestAReceiverThatNeverAnswersTimesOut(t *testing.T) {
-	p, err := newPoster(machine.Real(), target{url: listen(t, func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() })})
-	must(t, err)
-	p.timeout = 20 * time.Millisecond
-	if got := p.post(t.Context(), "evt_1", nil); got.failure != "timeout: no answer within 20ms" {
+	got := postTo(t, target{TimeoutMS: 20, URL: listen(t, func(_ http.ResponseWriter, r *http.Request) {
+		_, _ = io.Copy(io.Discard, r.Body)
+		<-r.Context().Done()
+	})})
+	if got != (outcome{reason: "timeout: no answer within 20ms"}) {
 		t.Errorf("got %+v", got)
 	}
 }
 
+func TestAnAttemptIsOneRequest(t *testing.T) {
+	var requests atomic.Int64
+	post := posterTo(t, target{URL: listen(t, func(http.ResponseWriter, *http.Request) {
+		if requests.Add(1) > 1 {
+			panic(http.ErrAbortHandler)
+		}
+	})})
+	if first, second := post(), post(); first.verdict != delivered || second.verdict != busy || requests.Load() != 2 {
+		t.Errorf("got %+v and %+v in %d requests", first, second, requests.Load())
+	}
+}
+
+func TestTLSSessionsAreResumedUntilAFileChanges(t *testing.T) {
+	server := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Connection", "close")
+		http.Error(w, fmt.Sprint(r.TLS.DidResume), 400)
+	}))
+	defer server.Close()
+	file := filepath.Join(t.TempDir(), "ca.pem")
+	p, err := newPoster(machine.Real(), target{URL: server.URL, CAFile: file, TimeoutMS: 60_000})
+	must(t, err)
+	certificate, now := string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})), time.Now()
+	for _, step := range []struct{ content, want string }{
+		{"", file + ": no such file"}, {"text", "has no certificate"},
+		{certificate, "false"}, {certificate, "true"}, {certificate + "\n", "false"},
+	} {
+		if now = now.Add(routeLife); step.content != "" {
+			must(t, os.WriteFile(file, []byte(step.content), 0o600))
+		}
+		if got := p.post(t.Context(), p.route(now), "evt_1", nil); !strings.Contains(got.reason, step.want) {
+			t.Errorf("got %+v, want %q", got, step.want)
+		}
+	}
+}
+
+func TestAnInternationalHostIsSentAsDNSHasIt(t *testing.T) {
+	var got string
+	address := listen(t, func(_ http.ResponseWriter, r *http.Request) { got += r.Host })
+	m := machine.Real()
+	m.Proxy = http.ProxyURL(nil)
+	m.Dial = func(_ context.Context, network, name string) (net.Conn, error) {
+		got = name + " "
+		return net.Dial(network, strings.TrimPrefix(address, "http://"))
+	}
+	p, err := newPoster(m, target{URL: "http://BÜCHER.example:81/", TimeoutMS: 60_000})
+	must(t, err)
+	defer p.close()
+	if p.post(t.Context(), p.route(time.Now()), "evt_1", nil); got != "xn--bcher-kva.example:81 xn--bcher-kva.example:81" {
+		t.Errorf("got %s", got)
+	}
+}
+
 func TestAnEndlessAnswerIsCutShort(t *testing.T) {
-	got := postTo(t, target{url: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+	got := postTo(t, target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		w.WriteHeader(500)
 		for err := error(nil); err == nil; {
 			_, err = io.WriteString(w, strings.Repeat("é", 1000))
 		}
 	})})
-	if want := "500 Internal Server Error: " + strings.Repeat("é", maxQuoteRunes) + "..."; got.failure != want {
+	if want := "500 Internal Server Error: " + strings.Repeat("é", maxQuoteRunes) + "..."; got.reason != want {
 		t.Errorf("got %+v", got)
 	}
-	got = postTo(t, target{url: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+	got = postTo(t, target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("X-Long", strings.Repeat("a", 1<<20))
 	})})
-	if !strings.Contains(got.failure, "exceeded") {
+	if !strings.Contains(got.reason, "exceeded") {
 		t.Errorf("got %+v", got)
 	}
 }
 
 func TestAReceiversTextStaysText(t *testing.T) {
-	got := postTo(t, target{url: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+	got := postTo(t, target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, "no\x00such\r\n\tshop\x1b[2J\xff\u202e\u009bé", http.StatusUnprocessableEntity)
 	})})
-	if got.failure != "422 Unprocessable Entity: no such shop [2J? é" {
-		t.Errorf("got %q", got.failure)
+	if got.reason != "422 Unprocessable Entity: no such shop [2J? é" {
+		t.Errorf("got %q", got.reason)
 	}
 }
 
@@ -135,20 +234,20 @@ func TestNoSecretIsInAFailure(t *testing.T) {
 			http.Error(w, "bad 14217: "+echo(r)+"!", http.StatusUnauthorized)
 		})
 		got := postTo(t, target{
-			url:     strings.Replace(address, "://", "://box:hunter%402@", 1) + "/?key=open%20sesame",
-			headers: "X-Token: Bearer c0rrect/h0rse+battery\nX-Pin: 421\n", secret: secret,
+			URL:     strings.Replace(address, "://", "://box:hunter%402@", 1) + "/?key=open%20sesame",
+			Headers: "X-Token: Bearer c0rrect/h0rse+battery\nX-Pin: 421\n", Secret: secret,
 		})
-		if got.failure != "401 Unauthorized: bad 14217: xxxxx!" {
-			t.Errorf("%s: got %q", name, got.failure)
+		if got.reason != "401 Unauthorized: bad 14217: xxxxx!" {
+			t.Errorf("%s: got %q", name, got.reason)
 		}
 	}
-	got := postTo(t, target{url: listen(t, func(w http.ResponseWriter, r *http.Request) {
+	got := postTo(t, target{URL: listen(t, func(w http.ResponseWriter, r *http.Request) {
 		conn, _, _ := http.NewResponseController(w).Hijack()
 		fmt.Fprintf(conn, "%s\r\n\r\n", r.RequestURI)
 		conn.Close()
 	}) + "/?key=opensesame"})
-	if !strings.Contains(got.failure, "key=xxxxx") {
-		t.Errorf("an answer that is not HTTP: got %q", got.failure)
+	if !strings.Contains(got.reason, "key=xxxxx") {
+		t.Errorf("an answer that is not HTTP: got %q", got.reason)
 	}
 }
 
@@ -180,7 +279,7 @@ func TestABadURLOrHeaderIsRefusedWithoutBeingQuoted(t *testing.T) {
 		"hunter2", "Bearer hunter2: x", ": hunter2", "A: hunter2\r\nB: c", "A: hunter2\x00", "A: " + strings.Repeat("hunter2", 2000),
 		"WEBHOOK-Signature: hunter2", "webhook-id: hunter2", "Webhook-Timestamp: 1", "Idempotency-Key: hunter2", "Content-Length: 1",
 	} {
-		if err := CheckHeaders([]string{line}); err == nil || strings.Contains(err.Error(), "hunter2") {
+		if err := (Settings{Headers: []string{line}}).Check(); err == nil || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%.50q: got %v", line, err)
 		}
 	}
@@ -199,13 +298,13 @@ func TestAWrongClockShowsInTheFailure(t *testing.T) {
 		3 * time.Hour:    "400 Bad Request (this machine's clock is 3h0m behind the receiver's, which may refuse the timestamp)",
 		-7 * time.Minute: "400 Bad Request (this machine's clock is 7m ahead of the receiver's, which may refuse the timestamp)",
 	} {
-		got := postTo(t, target{url: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+		got := postTo(t, target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
 			now := time.Now().Add(theirs).UTC()
 			w.Header().Set("Date", now.Format(http.TimeFormat))
 			w.Header().Set("Retry-After", now.Add(time.Minute).Format(http.TimeFormat))
 			w.WriteHeader(400)
 		})})
-		if got != (outcome{400, want, time.Minute}) {
+		if got != (outcome{verdict: refused, reason: want, retryAfter: time.Minute}) {
 			t.Errorf("got %+v", got)
 		}
 	}

@@ -1,6 +1,7 @@
 package delivery
 
 import (
+	"cmp"
 	"encoding/base64"
 	"net/url"
 	"strings"
@@ -32,60 +33,54 @@ func showURL(text string) string {
 	if u.RawQuery != "" {
 		parameters := strings.Split(u.RawQuery, "&")
 		for i, parameter := range parameters {
-			parameters[i] = hidden
-			if name, value, _ := strings.Cut(parameter, "="); strings.Trim(value, "=") != "" {
-				parameters[i] = name + "=" + hidden
-			}
+			prefix, _ := splitParameter(parameter)
+			parameters[i] = prefix + hidden
 		}
 		u.RawQuery = strings.Join(parameters, "&")
 	}
 	return u.String()
 }
 
-// redactor makes text from the network fit to be stored and shown. It holds the
-// pieces of the secrets; a short secret is one piece.
-type redactor map[string]bool
+// splitParameter takes a parameter that is only a name, or base64, for a value.
+func splitParameter(parameter string) (prefix, value string) {
+	if name, value, _ := strings.Cut(parameter, "="); strings.Trim(value, "=") != "" {
+		return name + "=", value
+	}
+	return "", parameter
+}
 
-func (r redactor) add(secret string) {
-	for _, form := range append(strings.Fields(secret), secret, url.QueryEscape(secret)) {
-		for i := 0; i == 0 || i+pieceBytes <= len(form); i++ {
-			r[form[i:min(i+pieceBytes, len(form))]] = true
-		}
+// secrets make text from the network fit to be stored and shown.
+type secrets []string
+
+func (s *secrets) add(all ...string) {
+	for _, secret := range all {
+		*s = append(append(*s, secret, url.QueryEscape(secret)), strings.Fields(secret)...)
 	}
 }
 
 // addURL adds what showURL hides, both as it is written and as it is read.
-func (r redactor) addURL(u *url.URL) {
-	if u.User != nil {
-		password, _ := u.User.Password()
-		if r.add(password); password == "" {
-			r.add(u.User.Username())
-		}
-		r.add(base64.StdEncoding.EncodeToString([]byte(u.User.Username() + ":" + password)))
+func (s *secrets) addURL(u *url.URL) {
+	if password, _ := u.User.Password(); u.User != nil {
+		s.add(cmp.Or(password, u.User.Username()), base64.StdEncoding.EncodeToString([]byte(u.User.Username()+":"+password)))
 	}
 	for parameter := range strings.SplitSeq(u.RawQuery, "&") {
-		if _, value, _ := strings.Cut(parameter, "="); strings.Trim(value, "=") != "" {
-			parameter = value
-		}
-		decoded, _ := url.QueryUnescape(parameter)
-		r.add(parameter)
-		r.add(decoded)
+		_, value := splitParameter(parameter)
+		decoded, _ := url.QueryUnescape(value)
+		s.add(value, decoded)
 	}
 }
 
 // quote returns the start of text as one line of printable UTF-8 without secrets.
-func (r redactor) quote(text string) string {
+func (s secrets) quote(text string) string {
 	// First, or a secret with a stray byte inside could close up afterwards.
-	text = strings.Join(strings.FieldsFunc(strings.ToValidUTF8(text, "?"), func(c rune) bool {
-		return c == ' ' || !unicode.IsPrint(c)
-	}), " ")
+	text = strings.Join(strings.FieldsFunc(strings.ToValidUTF8(text, "?"), func(c rune) bool { return c == ' ' || !unicode.IsPrint(c) }), " ")
 	var out []rune
 	hiddenTo := -1
 	for i, c := range text {
 		if len(out) >= maxQuoteRunes {
 			return string(out) + "..."
 		}
-		if n := r.pieceAt(text, i); n > 0 {
+		if n := s.pieceAt(text, i); n > 0 {
 			if i > hiddenTo {
 				out = append(out, []rune(hidden)...)
 			}
@@ -98,16 +93,18 @@ func (r redactor) quote(text string) string {
 	return string(out)
 }
 
-// pieceAt gives the length of the piece that starts at text[i], if one does. A
+// pieceAt gives the length of the piece of a secret that starts at text[i]. A
 // short secret counts only as a whole word, or a header of "1" would hide every 1.
-func (r redactor) pieceAt(text string, i int) int {
+func (s secrets) pieceAt(text string, i int) (n int) {
 	inWord := func(i int) bool {
 		return i >= 0 && i < len(text) && (unicode.IsLetter(rune(text[i])) || unicode.IsDigit(rune(text[i])))
 	}
-	for n := min(pieceBytes, len(text)-i); n > 0; n-- {
-		if r[text[i:i+n]] && (n == pieceBytes || !inWord(i-1) && !inWord(i+n)) {
-			return n
+	for _, secret := range s {
+		if i+pieceBytes <= len(text) && strings.Contains(secret, text[i:i+pieceBytes]) {
+			return pieceBytes
+		} else if strings.HasPrefix(text[i:], secret) && !inWord(i-1) && !inWord(i+len(secret)) {
+			n = max(n, len(secret))
 		}
 	}
-	return 0
+	return n
 }

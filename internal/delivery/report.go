@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/rs/zerolog"
+
+	"orderd/internal/observe"
 )
 
 // blip is how long failures may last before they are called an outage.
@@ -15,23 +17,45 @@ const blip = time.Second
 type report struct {
 	log                  zerolog.Logger
 	deliveries, failures atomic.Int64
-	downSince            time.Time
+	failingSince         time.Time
+	down                 bool
 }
 
-func (r *report) delivered(now time.Time) {
-	r.deliveries.Add(1)
-	if !r.downSince.IsZero() {
-		r.log.Info().Stringer("lasted", now.Sub(r.downSince).Round(time.Second)).Msg("destination is up again")
-		r.downSince = time.Time{}
+func (r *report) note(o outcome, held bool, now time.Time) {
+	if o.verdict == delivered {
+		if r.deliveries.Add(1); r.down {
+			r.log.Info().Stringer("lasted", now.Sub(r.failingSince).Round(time.Second)).Msg("destination is up again")
+		}
+		r.failingSince, r.down = time.Time{}, false
+		return
+	}
+	switch r.failures.Add(1); {
+	case held || r.down:
+	case r.failingSince.IsZero():
+		r.failingSince = now
+	case now.Sub(r.failingSince) >= blip:
+		r.log.Warn().Str("error", o.reason).Msg("destination is down; its events wait")
+		r.down = true
 	}
 }
 
-// failed hears of l's failure, and of when the last delivery gave way to failures.
-func (r *report) failed(l *line, since, now time.Time) {
-	r.failures.Add(1)
-	if r.downSince.IsZero() && !l.held && now.Sub(since) >= blip {
-		r.log.Warn().Str("error", l.failure).Msg("destination is down; its events wait")
-		r.downSince = since
+// Measure adds each destination's figures. While the database cannot be read it
+// adds none, rather than zeros that look like health.
+func (s *Service) Measure(scrape *observe.Scrape) {
+	all, _ := summarize(s.db)
+	for _, d := range all {
+		var deliveries, failures int64
+		s.with(func() {
+			if known := s.known[d.Name]; known != nil {
+				deliveries, failures = known.report.deliveries.Load(), known.report.failures.Load()
+			}
+		})
+		label := []string{"destination", d.Name}
+		scrape.Gauge("orderd_destination_waiting_events", "Events not yet delivered, with the held ones.", float64(d.Waiting), label...)
+		scrape.Gauge("orderd_destination_oldest_waiting_seconds", "The age of the oldest waiting event, or 0.", d.OldestAge.Seconds(), label...)
+		scrape.Gauge("orderd_destination_held_events", "Events that fail while others get through.", float64(d.heldCount), label...)
+		scrape.Counter("orderd_destination_deliveries_total", "Attempts by this server that delivered an event.", float64(deliveries), label...)
+		scrape.Counter("orderd_destination_failures_total", "Attempts by this server that failed.", float64(failures), label...)
 	}
 }
 

@@ -3,7 +3,7 @@ package delivery
 import (
 	"context"
 	"errors"
-	"math/rand/v2"
+	"sync"
 	"time"
 
 	"github.com/go-json-experiment/json"
@@ -12,190 +12,214 @@ import (
 	"orderd/internal/events"
 )
 
-const (
-	pageEvents     = 256       // read from the feed at a time
-	largePageBytes = 512 << 10 // the feed may have cut such a page short
-	tallySteps     = 5         // at each save, which outruns the taking of orders
-)
+const pageEvents = 256 // read from the feed at a time
 
-// sender delivers to one destination by one plan. One goroutine owns all of it
-// but the requests.
+// sender delivers to one destination by one plan. One goroutine owns all of it.
+// Others read the feed and make the requests.
 type sender struct {
 	db       db.DB
-	pace     pace
 	plan     plan
-	lease    *lease
 	report   *report
 	poster   *poster
-	schedule *schedule
+	queue    *queue
+	pace     pace
 	progress *progress
 
-	feed     *events.Feed
-	caughtUp bool // the feed had no more at the last look
-
-	results  chan result
-	stopping chan time.Duration // the grace
-	stopped  chan struct{}
-
-	reading, saving trouble
+	results       chan result
+	confirmations chan confirmation
+	stopping      chan time.Duration // the grace
+	done          chan struct{}
 }
 
+// result is an attempt that has ended.
 type result struct {
 	line *line
+	attempt
 	outcome
-	cutOff bool // by the sender's stop, which says nothing of the receiver
 }
 
-func startSender(k *keeper, p plan) (*sender, error) {
-	poster, err := newPoster(k.machine, p.target)
+func (s *Service) startSender(p plan, r *report) (*sender, error) {
+	poster, err := newPoster(s.machine, p.target)
 	if err != nil {
 		return nil, err
 	}
-	progress, err := loadProgress(k.db, p.id, k.self)
+	progress, queue, err := loadProgress(s.db, p, s.self)
 	if err != nil {
 		return nil, err
 	}
-	s := &sender{
-		db: k.db, pace: k.pace, plan: p, lease: &k.lease, report: &k.report, poster: poster, progress: progress,
-		schedule: progress.resume(rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64()))),
-		feed:     events.NewFeed(k.db),
-		results:  make(chan result, maxInFlight), stopping: make(chan time.Duration, 1), stopped: make(chan struct{}),
-		reading: trouble{log: k.report.log, what: "cannot read events to send"},
-		saving:  trouble{log: k.report.log, what: "cannot save what was delivered"},
+	started := &sender{
+		db: s.db, plan: p, report: r, poster: poster, queue: queue, pace: newPace(p.MaxInFlight), progress: progress,
+		results: make(chan result, maxInFlight), confirmations: make(chan confirmation, 1),
+		stopping: make(chan time.Duration, 1), done: make(chan struct{}),
 	}
-	go s.run()
-	return s, nil
+	go func() {
+		started.run(s.feed)
+		close(started.done)
+		offer(s.ended, struct{}{})
+	}()
+	return started, nil
 }
 
-// stop returns once no request is under way and progress is saved.
-func (s *sender) stop(grace time.Duration) {
-	s.stopping <- grace
-	<-s.stopped
-}
-
-// ended says whether the sender has stopped of itself, because it was superseded.
-func (s *sender) ended() bool {
+// offer sends v unless c is full.
+func offer[T any](c chan<- T, v T) {
 	select {
-	case <-s.stopped:
+	case c <- v:
+	default:
+	}
+}
+
+// confirm lets the sender go on, and has it save.
+func (s *sender) confirm(c confirmation) { offer(s.confirmations, c) }
+
+// stop has the sender, if there is one, finish its requests and save.
+func (s *sender) stop(grace time.Duration) {
+	if s != nil {
+		offer(s.stopping, grace)
+	}
+}
+
+func (s *sender) hasEnded() bool {
+	select {
+	case <-s.done:
 		return true
 	default:
 		return false
 	}
 }
 
-func (s *sender) run() {
-	defer close(s.stopped)
-	defer s.poster.transport.CloseIdleConnections()
-	requests, cutOff := context.WithCancel(context.Background())
+// run returns when the sender is stopped or superseded.
+func (s *sender) run(feed *events.Feed) {
+	var helpers sync.WaitGroup
+	defer s.poster.close()
+	defer helpers.Wait()
+	ctx, cutOff := context.WithCancel(context.Background())
 	defer cutOff()
-	tick := time.NewTicker(s.pace.feed)
-	defer tick.Stop()
-	var savedAt time.Time
+	pages, position := make(chan events.Batch), s.progress.position
+	helpers.Go(func() { s.read(ctx, feed, position, pages) })
+
+	var lease confirmation
+	wake := time.NewTimer(longestWait)
+	defer wake.Stop()
+	trouble := trouble{log: s.report.log, what: "cannot read or save what is to be sent"}
 	for {
-		err := s.fill()
-		if errors.Is(err, errSuperseded) {
-			return
+		next, err := s.dispatch(ctx, lease, &helpers)
+		wake.Reset(time.Until(next))
+		wanted := pages
+		if !s.queue.wantsEvents() {
+			wanted = nil
 		}
-		s.reading.note(errors.Join(err, s.dispatch(requests)))
 		select {
+		case <-wake.C:
 		case r := <-s.results:
 			s.settle(r)
-		case <-tick.C:
-			if s.caughtUp = false; time.Since(savedAt) >= s.pace.save {
-				if errors.Is(s.save(), errSuperseded) {
-					return
-				}
-				savedAt = time.Now()
+		case page := <-wanted:
+			if s.take(page) != nil { // the page is lost, so start afresh
+				return
 			}
+		case lease = <-s.confirmations:
+			if err = errors.Join(err, s.save(lease.epoch)); errors.Is(err, errSuperseded) {
+				return
+			}
+			trouble.note(err)
 		case grace := <-s.stopping:
 			defer time.AfterFunc(grace, cutOff).Stop()
-			for s.schedule.inFlight > 0 {
-				s.settle(<-s.results)
+			for flying := s.pace.flying; flying > 0; flying-- {
+				if r := <-s.results; r.verdict != busy || ctx.Err() == nil { // being cut off says nothing of the receiver
+					s.settle(r)
+				}
 			}
-			_ = s.save() // which has logged any failure
+			if err := s.save(s.progress.epoch); !errors.Is(err, errSuperseded) {
+				trouble.note(err)
+			}
 			return
 		}
 	}
 }
 
-// fill gives the schedule events until it has enough, or there are no more.
-func (s *sender) fill() error {
-	for !s.caughtUp && s.schedule.wantsEvents() {
-		s.caughtUp = true
-		page, err := s.feed.After(s.progress.read, pageEvents)
-		if err != nil || len(page) == 0 {
-			return err
+// read keeps one page of the feed ready.
+func (s *sender) read(ctx context.Context, feed *events.Feed, after int64, pages chan<- events.Batch) {
+	trouble := trouble{log: s.report.log, what: "cannot read events to send"}
+	for ctx.Err() == nil {
+		page, err := feed.Await(ctx, events.Everyone, after, pageEvents)
+		out, pause := pages, (<-chan time.Time)(nil)
+		if trouble.note(err); len(page.Events) == 0 {
+			out, pause = nil, time.After(time.Second)
 		}
-		if err := s.progress.check(); err != nil { // that the page follows on from the last
-			return err
+		select {
+		case out <- page:
+			after = page.Events[len(page.Events)-1].Seq
+		case <-pause:
+		case <-ctx.Done():
 		}
-		size := 0
-		for _, e := range page {
-			body, err := json.Marshal(e)
-			if err != nil {
-				return err
-			}
-			s.schedule.add(e.ObjectID, pending{e.Seq, e.ID, body}, trial{})
-			s.progress.read, s.progress.readTime, size = e.Seq, e.CreatedAt, size+len(body)
-		}
-		// After a small page, waiting for the next tick gathers a larger one.
-		s.caughtUp = len(page) < pageEvents && size < largePageBytes
+	}
+}
+
+// take queues a page, if it follows on from the last.
+func (s *sender) take(page events.Batch) error {
+	if err := s.progress.check(); err != nil {
+		return err
+	}
+	s.queue.newest = page.Newest
+	for _, e := range page.Events {
+		body, _ := json.Marshal(e) // if that fails, dispatch finds out why
+		s.queue.add(e.ObjectID, pending{e.Seq, e.ID, body}, trial{})
+		s.progress.read, s.progress.readTime = e.Seq, e.CreatedAt
 	}
 	return nil
 }
 
-// dispatch starts every request that is due.
-func (s *sender) dispatch(ctx context.Context) error {
-	for len(s.stopping) == 0 && s.lease.valid(time.Now()) {
-		l := s.schedule.next(time.Now())
-		if l == nil {
-			break
+// dispatch starts every request that may go, and says when time alone will let
+// another.
+func (s *sender) dispatch(ctx context.Context, lease confirmation, requests *sync.WaitGroup) (next time.Time, _ error) {
+	for {
+		now := time.Now()
+		notByTime := now.Add(time.Hour)
+		if at := s.pace.opensAt(); at.After(now) {
+			return at, nil
+		} else if !s.pace.fits(0) || !lease.valid(now) || len(s.stopping) > 0 {
+			return notByTime, nil
 		}
-		e := l.events[0]
+		l, due := s.queue.next(now, notByTime)
+		if l == nil {
+			return due, nil
+		}
+		e := &l.events[0]
 		if e.body == nil {
 			stored, err := events.Get(s.db, e.seq)
 			if err == nil {
 				e.body, err = json.Marshal(stored)
 			}
-			if err != nil || !s.lease.valid(time.Now()) { // the read may have taken long
-				s.schedule.putBack(l)
-				return err
+			if err != nil {
+				e.body = nil
+				return notByTime, err
 			}
+			continue // since that may have taken long
+		} else if !s.pace.fits(len(e.body)) {
+			return notByTime, nil
 		}
-		go func() {
-			o := s.poster.post(ctx, e.id, e.body)
-			s.results <- result{l, o, o.status == 0 && ctx.Err() != nil}
-		}()
+		s.queue.take(l, now)
+		id, body, route := e.id, e.body, s.poster.route(now)
+		a := s.pace.start(len(body), s.poster.allows(len(body)), now)
+		requests.Go(func() { s.results <- result{l, a, s.poster.post(ctx, route, id, body)} })
 	}
-	return nil
 }
 
 func (s *sender) settle(r result) {
-	if r.cutOff {
-		s.schedule.putBack(r.line)
-		return
-	}
 	now, id := time.Now(), r.line.events[0].id
-	s.schedule.settle(r.line, r.outcome, now)
-	if r.failure == "" {
-		s.report.delivered(now)
-		return
-	}
-	s.report.failed(r.line, s.schedule.streak.since, now)
-	s.progress.latestError = r.failure + " (event " + id + ")"
+	s.pace.end(r.attempt, r.outcome, now)
+	s.queue.settle(r.line, r.outcome, r.began, now)
+	s.progress.note(id, r.outcome)
+	s.report.note(r.outcome, r.line.held, now)
 }
 
-func (s *sender) save() error {
-	held, err := s.progress.save(s.schedule)
-	if len(held) > 0 {
-		s.report.log.Warn().Int("count", len(held)).Str("event_id", held[0].webhookID).Str("error", held[0].failure).
-			Msg("events are held; orderd destination list shows them")
+// save is given the epoch that the destination's row was last seen to have.
+func (s *sender) save(epoch int64) error {
+	news, err := s.progress.save(s.queue, epoch)
+	if news.held > 0 {
+		s.report.log.Warn().Int("count", news.held).Msg("events are held; orderd destination list shows them")
 	}
-	if err == nil {
-		err = tally(s.db, s.plan.id, tallySteps)
-	}
-	if !errors.Is(err, errSuperseded) {
-		s.saving.note(err)
+	if news.warning {
+		s.report.log.Warn().Msg(webPageWarning)
 	}
 	return err
 }

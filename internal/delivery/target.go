@@ -1,120 +1,106 @@
 package delivery
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
-	"maps"
-	"net/http"
-	"net/url"
-	"slices"
-	"strconv"
-	"strings"
-	"unicode"
-	"unicode/utf8"
+	"path/filepath"
+	"time"
 
-	"golang.org/x/net/http/httpguts"
+	"github.com/go-json-experiment/json"
+
+	"orderd/internal/db"
 )
 
-// Common servers refuse a longer request line or header.
+// The limits and defaults of Settings.
 const (
-	maxURLBytes    = 4096
-	maxHeaderBytes = 8192 // all of a destination's together
+	DefaultTimeout = 15 * time.Second
+	maxTimeout     = 10 * time.Minute
+	maxExpectBytes = 1024
+	oldSecretSigns = 24 * time.Hour
 )
 
-// target is where a destination's events go and what proves their origin, as it
-// is stored. Any part of it may be a secret, so no error here quotes one.
+// target is where a destination's events go and how, as it is stored. Any part of
+// it may be a secret, so no error quotes one.
 type target struct {
-	url       string
-	headers   string // lines of "Name: value"
-	secret    string
-	oldSecret string // empty once it signs no more
+	URL            string `json:"url"`
+	Headers        string `json:"headers"` // lines of "Name: value"
+	Secret         string `json:"secret"`
+	OldSecret      string `json:"old_secret"`
+	OldSecretUntil int64  `json:"old_secret_until"` // by the steady clock
+	Expect         string `json:"expect"`
+	TimeoutMS      int64  `json:"timeout_ms"`
+	MaxInFlight    int    `json:"max_in_flight"`
+	CAFile         string `json:"ca_file"`
+	CertFile       string `json:"cert_file"`
+	KeyFile        string `json:"key_file"`
+	Paused         bool   `json:"paused"`
 }
 
-// CheckURL says what is wrong with the URL of a destination.
-func CheckURL(text string) error {
-	_, err := parseURL(text)
-	return err
+func (t *target) parse(stored string) error {
+	*t = target{TimeoutMS: DefaultTimeout.Milliseconds(), MaxInFlight: maxInFlight}
+	if stored != "" && json.Unmarshal([]byte(stored), t) != nil {
+		return errors.New("a destination's stored settings are damaged; remove it, and add it again")
+	}
+	return nil
 }
 
-func parseURL(text string) (*url.URL, error) {
-	u, err := url.Parse(text)
+func (t *target) Timeout() time.Duration { return time.Duration(t.TimeoutMS) * time.Millisecond }
+
+// Settings are what an operator gives. One that is empty or nil stays as it is.
+type Settings struct {
+	URL       string
+	Headers   []string // "Name: value" replaces the header of that name; "Name:" removes it
+	From      string   // "start", "now" or a cursor
+	NewSecret bool
+
+	Expect, CAFile, CertFile, KeyFile *string // "" turns one off
+	Timeout                           *time.Duration
+	MaxInFlight                       *int
+	Paused                            *bool
+}
+
+// Check says what is wrong with the settings by themselves.
+func (s Settings) Check() error {
 	switch {
-	case len(text) > maxURLBytes:
-		return nil, fmt.Errorf("the URL is longer than %d bytes", maxURLBytes)
-	case !plain(text) || strings.Contains(text, " "):
-		return nil, errors.New("the URL has a space or an unprintable character; percent-encode it")
-	case err != nil:
-		return nil, errors.New("the URL cannot be read; check its host and port, and percent-encode any / ? # or % in a password")
-	case u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "":
-		return nil, errors.New("the URL must start with https:// or http:// and a host")
-	case strings.Contains(text, "#"):
-		return nil, errors.New("the URL has a #, and what follows one is never sent; write it as %23")
+	case s.Timeout != nil && (*s.Timeout < time.Millisecond || *s.Timeout > maxTimeout):
+		return errors.New("--timeout: give from 1ms to 10m")
+	case s.MaxInFlight != nil && (*s.MaxInFlight < 1 || *s.MaxInFlight > maxInFlight):
+		return fmt.Errorf("--max-in-flight: give from 1 to %d", maxInFlight)
+	case s.Expect != nil && (len(*s.Expect) > maxExpectBytes || !plain(*s.Expect)):
+		return fmt.Errorf("--expect: give one line of text, of at most %d bytes", maxExpectBytes)
+	case s.URL != "" && CheckURL(s.URL) != nil:
+		return CheckURL(s.URL)
 	}
-	if port, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && (err != nil || port == 0) {
-		return nil, errors.New("the URL's port must be from 1 to 65535")
-	}
-	return u, nil
-}
-
-func plain(text string) bool {
-	return utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) })
-}
-
-// CheckHeaders says what is wrong with lines of the form "Name: value".
-func CheckHeaders(lines []string) error {
-	_, err := mergeHeaders("", lines)
+	_, err := mergeHeaders("", s.Headers)
 	return err
 }
 
-// mergeHeaders returns stored with lines in place of the headers that they name.
-// A line without a value only removes.
-func mergeHeaders(stored string, lines []string) (string, error) {
-	headers, given := parseHeaders(stored), http.Header{}
-	for _, line := range lines {
-		name, value, found := strings.Cut(line, ":")
-		value = strings.TrimSpace(value)
-		switch {
-		case !found || !httpguts.ValidHeaderFieldName(name):
-			return "", errors.New("give a header as 'Name: value', with the quotes")
-		case reserved(name):
-			return "", fmt.Errorf("orderd decides the header %s itself", name)
-		case !plain(value):
-			return "", fmt.Errorf("the value of the header %s has a line break or an unprintable character", name)
-		}
-		headers.Del(name)
-		if value != "" {
-			given.Add(name, value)
-		}
+func (t *target) apply(s Settings, now db.Time) (err error) {
+	if err := s.Check(); err != nil {
+		return err
 	}
-	maps.Copy(headers, given)
-	var text strings.Builder
-	for _, name := range slices.Sorted(maps.Keys(headers)) {
-		for _, value := range headers[name] {
-			text.WriteString(name + ": " + value + "\n")
-		}
+	if t.Headers, err = mergeHeaders(t.Headers, s.Headers); err != nil {
+		return err
 	}
-	if text.Len() > maxHeaderBytes {
-		return "", fmt.Errorf("the headers are longer than %d bytes together", maxHeaderBytes)
+	if s.NewSecret {
+		t.Secret, t.OldSecret, t.OldSecretUntil = newSecret(), t.Secret, int64(now.Add(oldSecretSigns))
 	}
-	return text.String(), nil
-}
+	t.URL, t.Expect, t.Paused = cmp.Or(s.URL, t.URL), *cmp.Or(s.Expect, &t.Expect), *cmp.Or(s.Paused, &t.Paused)
+	t.TimeoutMS, t.MaxInFlight = cmp.Or(s.Timeout, new(t.Timeout())).Milliseconds(), *cmp.Or(s.MaxInFlight, &t.MaxInFlight)
 
-func parseHeaders(stored string) http.Header {
-	headers := http.Header{}
-	for line := range strings.Lines(stored) {
-		name, value, _ := strings.Cut(line, ":")
-		headers.Add(name, strings.TrimSpace(value))
+	if cmp.Or(s.CAFile, s.CertFile, s.KeyFile) == nil {
+		return nil // a file that is missing just now must not stop a pause
 	}
-	return headers
-}
-
-// reserved knows the headers that identify, sign or frame a delivery.
-func reserved(name string) bool {
-	switch strings.ToLower(name) {
-	case "webhook-id", "webhook-timestamp", "webhook-signature", "idempotency-key",
-		"content-type", "content-length", "content-encoding", "transfer-encoding",
-		"host", "connection", "keep-alive", "proxy-connection", "upgrade", "te", "trailer", "expect":
-		return true
+	for stored, given := range map[*string]*string{&t.CAFile: s.CAFile, &t.CertFile: s.CertFile, &t.KeyFile: s.KeyFile} {
+		if *stored = *cmp.Or(given, stored); *stored != "" {
+			if *stored, err = filepath.Abs(*stored); err != nil { // the server may run in another folder
+				return err
+			}
+		}
 	}
-	return false
+	if (t.CertFile == "") != (t.KeyFile == "") {
+		return errors.New("give both --cert and --key, or neither")
+	}
+	return new(trust).load(*t)
 }

@@ -76,8 +76,10 @@ func (f *Feed) locate(clientID int64, text string) (c cursor, err error) {
 	}
 	c = split(text)
 	if c.id != 0 && c.id >= c.gapsEnd {
-		err = f.db.QueryRow(`SELECT id FROM events WHERE `+visible+` AND id = $2 AND created_at = $3`,
-			clientID, c.id, c.createdAt).Scan(&c.id)
+		err = f.db.QueryRow(`
+			SELECT id FROM events WHERE id = $2 AND created_at = $3 AND CAST($1 AS bigint) IN (-1, client_id)
+			UNION ALL SELECT id FROM clients WHERE deleted_event = $2 AND deleted_event_time = $3 AND $1 IN (-1, id)`,
+			clientID, c.id, c.createdAt).Scan(new(int64))
 	}
 	if errors.Is(err, db.ErrNoRows) {
 		err = errUnknownCursor()
@@ -93,15 +95,14 @@ func errUnknownCursor() error {
 }
 
 // end is the place of the newest event, once no earlier one can still commit.
-func (f *Feed) end(clientID int64) (c cursor, err error) {
-	where, orderBy := walk(clientID, "DESC")
-	err = f.db.QueryRow(`SELECT id, created_at FROM events WHERE `+where+orderBy+` LIMIT 1`, clientID).Scan(&c.id, &c.createdAt)
-	if errors.Is(err, db.ErrNoRows) {
-		return c, nil
-	} else if err == nil {
-		_, err = f.db.Settled(c.id-1, c.id)
+func (f *Feed) end(clientID int64) (cursor, error) {
+	kept, err := newest(f.db, clientID)
+	deleted, deletedErr := lastDeleted(f.db, clientID) // second, in case that one is deleted meanwhile
+	if err := cmp.Or(err, deletedErr); err != nil || deleted.id >= kept.id {
+		return deleted, err
 	}
-	return c, err
+	_, err = f.db.Settled(kept.id-1, kept.id)
+	return kept, err
 }
 
 // requireWhole refuses a reader that would miss a deleted event.
@@ -124,8 +125,8 @@ func (f *Feed) requireWhole(clientID int64, c cursor) error {
 // amongGaps counts the events between c and the end of its gaps.
 func (f *Feed) amongGaps(clientID int64, c cursor) (kept int64, err error) {
 	if c.gapsEnd > c.id {
-		where, _ := walk(clientID, "")
-		err = f.db.QueryRow(`SELECT count(*) FROM events WHERE `+where+` AND id > $2 AND id <= $3 AND type <> ''`,
+		where, _ := feedOf(clientID, "")
+		err = f.db.QueryRow(`SELECT count(*) FROM events WHERE `+where+` AND id > $2 AND id <= $3`,
 			clientID, c.id, c.gapsEnd).Scan(&kept)
 	}
 	return kept, err

@@ -2,10 +2,11 @@ package events
 
 import (
 	"context"
-	"errors"
+	"sync"
 	"time"
 
 	"orderd/internal/db"
+	"orderd/internal/machine"
 	"orderd/internal/problem"
 )
 
@@ -13,19 +14,25 @@ const (
 	// MaxWaitSeconds is the longest that a reader may ask to wait.
 	MaxWaitSeconds = 30
 
-	// A waiting reader polls, because the write may come from another process.
-	pollInterval = 50 * time.Millisecond
-	waitPlaces   = 128 // bounds that polling; one caller can have half
+	waitPlaces = 128 // one caller can have half
+
+	// A waiting reader hears at once of what this process writes. For what another
+	// does, it looks soon after the last event, and then less and less often.
+	soonestLook = 20 * time.Millisecond
+	slowestLook = time.Second
 )
 
 // Feed reads events in their order.
 type Feed struct {
 	db      db.DB
 	waiting *db.Places
+
+	mu    sync.Mutex
+	woken chan struct{} // nil while nobody waits
 }
 
 // NewFeed reads the events of d.
-func NewFeed(d db.DB) *Feed { return &Feed{d, db.NewPlaces(waitPlaces)} }
+func NewFeed(d db.DB) *Feed { return &Feed{db: d, waiting: db.NewPlaces(waitPlaces)} }
 
 // Request is what a reader asks for.
 type Request struct {
@@ -51,16 +58,9 @@ func (f *Feed) Read(ctx context.Context, r Request) (p db.Page[Event], _ error) 
 	}
 	ctx, cancel := context.WithTimeout(ctx, r.Wait)
 	defer cancel()
-	for {
-		if p.Data, err = f.after(r.Client, c.id, r.Limit); err != nil {
-			return p, err
-		} else if len(p.Data) > 0 || ctx.Err() != nil {
-			break
-		}
-		select {
-		case <-ctx.Done():
-		case <-time.After(pollInterval):
-		}
+	found, err := f.Await(ctx, r.Client, c.id, r.Limit)
+	if p.Data = found.Events; err != nil {
+		return p, err
 	}
 	if r.Cursor != oldest { // events may have been deleted meanwhile
 		err = f.requireWhole(r.Client, c)
@@ -72,28 +72,70 @@ func (f *Feed) Read(ctx context.Context, r Request) (p db.Page[Event], _ error) 
 	return p, err
 }
 
-// After returns the committed events above position, without waiting for new ones.
-func (f *Feed) After(position int64, limit int) ([]Event, error) {
-	return f.after(Everyone, position, limit)
+// Batch is some events of a feed.
+type Batch struct {
+	Events []Event
+	Newest int64 // the feed's, which may be beyond them
 }
 
-func (f *Feed) after(clientID, position int64, limit int) ([]Event, error) {
-	var newest int64
-	where, orderBy := walk(clientID, "DESC")
-	err := f.db.QueryRow(`SELECT id FROM events WHERE type <> '' AND `+where+` AND id > $2`+orderBy+` LIMIT 1`,
-		clientID, position).Scan(&newest)
-	if errors.Is(err, db.ErrNoRows) {
-		return nil, nil
-	} else if err != nil {
-		return nil, err
+// Await returns the events above position. If there are none it waits for one,
+// until ctx ends.
+func (f *Feed) Await(ctx context.Context, clientID, position int64, limit int) (Batch, error) {
+	for rest := soonestLook; ; rest = min(2*rest, slowestLook) {
+		woken, looked := f.nextWake(), time.Now()
+		if b, err := f.after(clientID, position, limit); err != nil || len(b.Events) > 0 || ctx.Err() != nil {
+			return b, err
+		}
+		select {
+		case <-ctx.Done():
+		case <-machine.Tick(rest):
+		case <-woken:
+			time.Sleep(soonestLook - time.Since(looked)) // so that a stream of writes is not a stream of looks
+		}
+	}
+}
+
+func (f *Feed) nextWake() <-chan struct{} {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.woken == nil {
+		f.woken = make(chan struct{})
+	}
+	return f.woken
+}
+
+// Wake tells those who wait that events may have been committed.
+func (f *Feed) Wake() {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.woken != nil {
+		close(f.woken)
+		f.woken = nil
+	}
+}
+
+func (f *Feed) after(clientID, position int64, limit int) (Batch, error) {
+	end, err := newest(f.db, clientID)
+	if err != nil || end.id <= position {
+		return Batch{}, err
 	}
 	// An event with a lower id may yet commit, and the reader must not pass it.
-	settled, err := f.db.Settled(position, newest)
+	settled, err := f.db.Settled(position, end.id)
 	if err != nil {
-		return nil, err
+		return Batch{}, err
 	}
-	where, orderBy = walk(clientID, "ASC")
-	return collect(f.db.Query(selectEvents+where+` AND id > $2 AND id <= $3`+orderBy+` LIMIT $4`, clientID, position, settled, limit), limit)
+	var p db.Page[Event]
+	where, orderBy := feedOf(clientID, "ASC")
+	for row := range f.db.Query(selectEvents+where+` AND id > $2 AND id <= $3`+orderBy+` LIMIT $4`, clientID, position, settled, limit) {
+		e, err := scan(row)
+		if err != nil {
+			return Batch{}, err
+		}
+		if p.Add(e, len(e.Data)); p.Full(limit) {
+			break
+		}
+	}
+	return Batch{p.Data, end.id}, nil
 }
 
 // Waiting counts the readers that wait for an event.

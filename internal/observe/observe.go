@@ -137,14 +137,12 @@ func (o *Observer) histogram(method, route string) *metrics.PrometheusHistogram 
 		[]float64{.0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 30})
 }
 
-// Swept records one step of the sweep, and returns its count.
-func (o *Observer) Swept(keys int64, err error) int64 {
+// Swept records one step of the sweep.
+func (o *Observer) Swept(keys int64, err error) {
 	if err != nil {
 		o.log.Warn().Err(err).Msg("sweep failed; it will be tried again")
-		return 0
 	}
 	o.swept.AddInt64(keys)
-	return keys
 }
 
 // Collect has every scrape call add, which may add series to it. Call it before

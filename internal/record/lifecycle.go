@@ -31,9 +31,10 @@ func (l Lifecycle) Statuses() []string {
 	return all
 }
 
-// Open says whether an object can go on from status.
-func (l Lifecycle) Open(status string) bool {
-	return slices.ContainsFunc(l, func(step Step) bool { return step.From == status })
+// Finished says whether status is one from which an object cannot go on.
+func (l Lifecycle) Finished(status string) bool {
+	return slices.ContainsFunc(l, func(step Step) bool { return step.To == status }) &&
+		!slices.ContainsFunc(l, func(step Step) bool { return step.From == status })
 }
 
 // Change is a step that somebody asks for.
@@ -95,11 +96,11 @@ func (k Kind) Move(tx db.Tx, viewer int64, id string, c Change) (db.JSON, error)
 		return refuse("The %s is %s and cannot become %s", k.Name, h.Status, c.To)
 	}
 	h.Status, h.Reason, h.UpdatedAt = c.To, c.Reason, tx.Now().Wall
-	// Retention takes no lock on the object, and may have deleted it just now.
-	err = tx.MustChange(k.notFound(), `UPDATE `+k.Table+` SET status = $1, reason = $2, updated_at = $3, clock_offset = $4 WHERE id = $5`,
-		h.Status, h.Reason, h.UpdatedAt, tx.Now().Offset(), id)
+	body, err := Publish(tx, k.Name+"."+c.To, o)
 	if err != nil {
 		return "", err
 	}
-	return Publish(tx, k.Name+"."+c.To, o)
+	// Retention takes no lock on the object, and may have deleted it just now.
+	return body, tx.MustChange(k.notFound(), `UPDATE `+k.Table+` SET status = $1, reason = $2, updated_at = $3, clock_offset = $4,
+		event_ids = event_ids || ' ' || (SELECT id FROM last_event) WHERE id = $5`, h.Status, h.Reason, h.UpdatedAt, tx.Now().Offset(), id)
 }

@@ -35,6 +35,7 @@ func (h *Head) head() *Head { return h }
 type Object interface{ head() *Head }
 
 // Publish adds an event to the feed, and returns the object as it shows there.
+// The statement that stores the object comes next, and adds last_event to its event_ids.
 func Publish(tx db.Tx, eventType string, o Object) (db.JSON, error) {
 	data, err := render(o)
 	if err != nil {

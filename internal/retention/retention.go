@@ -1,94 +1,160 @@
-// Package retention frees the disk of events and objects that nobody needs any
-// more. It deletes nothing that a destination has yet to be given.
+// Package retention frees the disk of keys, events and objects that nobody needs
+// any more. It deletes nothing that a destination has yet to be given.
 package retention
 
 import (
 	"context"
+	"math"
+	"slices"
+	"strings"
+	"sync"
 	"time"
 
 	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
+	"orderd/internal/delivery"
 	"orderd/internal/record"
 )
 
-// Policy says what is deleted.
+// Policy says which events and objects are deleted.
 type Policy struct {
-	Retain     time.Duration // events and finished objects
+	Retain     time.Duration // events and finished objects, or 0 to keep them
 	RetainOpen time.Duration // unfinished objects, or 0 to keep them
 	Kinds      []record.Kind
 }
 
 // Run deletes in small writes until ctx ends.
 func (p Policy) Run(ctx context.Context, d db.DB, log zerolog.Logger) {
-	var r round
-	var failing bool
-	Pace(ctx, d.Stats, func(limit int64) bool {
-		err := p.step(d, &r, limit)
-		if err != nil && !failing {
-			log.Warn().Err(err).Msg("retention failed; it will be tried again")
-		}
-		failing = err != nil
-		return err == nil && r != round{}
-	})
+	var all sync.WaitGroup
+	defer all.Wait()
+	for _, s := range p.sweeps() {
+		var failing bool
+		all.Go(func() {
+			s.Run(ctx, d, func(_ int64, err error) {
+				if err != nil && !failing {
+					log.Warn().Err(err).Msg("retention failed; it will be tried again")
+				}
+				failing = err != nil
+			})
+		})
+	}
 }
 
-// round is how far a pass has come: through the events, and then through the
-// objects of each status that is open. What it has to keep, it does not see again
-// before the next pass. The zero value is the start.
-type round struct {
-	stage  int
-	event  int64
-	object string
-}
-
-type openStatus struct{ table, status string }
-
-func (p Policy) openStatuses() (all []openStatus) {
+func (p Policy) sweeps() (all []*Sweep) {
+	if p.Retain > 0 {
+		all = append(all, &Sweep{age: p.Retain, look: p.deleteEvents})
+	}
 	for _, kind := range p.Kinds {
-		for _, status := range kind.Lifecycle.Statuses() {
-			if p.RetainOpen > 0 && kind.Lifecycle.Open(status) {
-				all = append(all, openStatus{kind.Table, status})
-			}
+		if p.RetainOpen > 0 {
+			all = append(all, &Sweep{age: p.RetainOpen, look: func(tx db.Tx, after place, limit int64) (batch, error) {
+				return p.deleteOpen(tx, kind, after, limit)
+			}})
 		}
 	}
 	return all
 }
 
-// step looks at up to limit rows, and moves r on.
-func (p Policy) step(d db.DB, r *round, limit int64) error {
-	open, next := p.openStatuses(), round{stage: r.stage}
-	err := d.Write(func(tx db.Tx) error {
-		tx.Lock("destinations") // so that none is added, or sent back, meanwhile
-		g, err := readGiven(tx)
-		switch {
-		case err != nil:
-		case r.stage == 0:
-			next.event, err = p.deleteEvents(tx, g, r.event, limit)
-		case g.destinations > 0:
-			next.object, err = p.deleteOpen(tx, g, open[r.stage-1], r.object, limit)
+// deleteEvents deletes old events that no destination waits for, each with the
+// object that it finished.
+func (p Policy) deleteEvents(tx db.Tx, after place, limit int64) (b batch, _ error) {
+	type event struct {
+		id, clientID        int64
+		eventType, objectID string
+		createdAt           db.Time
+	}
+	var old []event
+	tx.Lock(delivery.Lock)
+	for row := range tx.Query(`
+		SELECT id, client_id, type, object_id, created_at, clock_offset, (SELECT count(*) FROM undelivered WHERE event_id = e.id)
+		FROM events e WHERE id > $1 AND id <= coalesce((SELECT min(position) FROM destinations), $2) ORDER BY id LIMIT $3`,
+		after.number, int64(math.MaxInt64), limit) {
+		var e event
+		var offset db.Time
+		var awaited int
+		if err := row.Scan(&e.id, &e.clientID, &e.eventType, &e.objectID, &e.createdAt, &offset, &awaited); err != nil {
+			return b, err
 		}
-		return err
-	})
-	if err != nil {
-		return err
+		var isYoung bool
+		if isYoung, b.tooYoung = young(e.createdAt+offset, tx.Now().Steady, p.Retain); b.tooYoung {
+			break
+		} else if isYoung || awaited > 0 {
+			b.keep(place{number: e.id})
+		} else {
+			old = append(old, e)
+		}
 	}
-	if next.event == 0 && next.object == "" {
-		next.stage = (r.stage + 1) % (1 + len(open))
+	// The first error sticks, and fails the commit.
+	last := map[int64]event{} // of each client
+	for _, e := range old {
+		b.deleted, last[e.clientID] = b.deleted+1, e
+		_ = tx.Exec(`DELETE FROM events WHERE id = $1`, e.id)
+		name, status, _ := strings.Cut(e.eventType, ".")
+		for _, kind := range p.Kinds {
+			if kind.Name == name && kind.Lifecycle.Finished(status) {
+				_ = tx.Exec(`DELETE FROM `+kind.Table+` WHERE id = $1`, e.objectID)
+			}
+		}
 	}
-	*r = next
-	return nil
+	for _, e := range last {
+		_ = tx.Exec(`UPDATE clients SET deleted_event = $2, deleted_event_time = $3 WHERE id = $1 AND deleted_event < $2`, e.clientID, e.id, e.createdAt)
+	}
+	return b, nil
 }
 
-// given is what every destination has been given, but for its undelivered rows.
-type given struct {
-	destinations int
-	upTo         int64  // the events up to this id
-	above        string // objects with a higher id have no event that was passed over
+// deleteOpen deletes old unfinished objects. Such an object may be the only record
+// of an order, so it goes only if every destination really got all its events.
+func (p Policy) deleteOpen(tx db.Tx, kind record.Kind, after place, limit int64) (b batch, _ error) {
+	type object struct {
+		id     string
+		events record.EventIDs
+		old    bool
+	}
+	var all []object
+	first, last := int64(math.MaxInt64), int64(0) // of their events
+	cutoff := tx.Now().Steady.Add(-p.RetainOpen)
+	tx.Lock(delivery.Lock)
+	for row := range tx.Query(`SELECT id, event_ids, status, updated_at + clock_offset FROM `+kind.Table+`
+		WHERE id > $1 AND id < $2 AND EXISTS (SELECT 1 FROM destinations) ORDER BY id LIMIT $3`, after.id, db.FirstID(cutoff+1), limit) {
+		var o object
+		var status string
+		var changed db.Time
+		if err := row.Scan(&o.id, &o.events, &status, &changed); err != nil {
+			return b, err
+		}
+		o.old = changed <= cutoff && !kind.Lifecycle.Finished(status)
+		for _, id := range o.events.All() {
+			first, last = min(first, id), max(last, id)
+		}
+		all = append(all, o)
+	}
+	lacking, err := notGiven(tx, first, last)
+	for _, o := range all {
+		if ids := o.events.All(); !o.old || len(ids) == 0 || slices.ContainsFunc(ids, lacking) {
+			b.keep(place{id: o.id})
+		} else if b.deleted++; err == nil { // on PostgreSQL it may have changed since it was read
+			err = tx.Exec(`DELETE FROM `+kind.Table+` WHERE id = $1 AND event_ids = $2`, o.id, o.events)
+		}
+	}
+	return b, err
 }
 
-func readGiven(r db.Reader) (g given, err error) {
-	err = r.QueryRow(`SELECT count(*), coalesce(min(position), 0), coalesce(max(owed_above), '')
-		FROM destinations`).Scan(&g.destinations, &g.upTo, &g.above)
-	return g, err
+// notGiven returns a test of whether some destination lacks an event, for ids from
+// first to last. It is one statement, so that a sender's save cannot come between.
+func notGiven(r db.Reader, first, last int64) (func(id int64) bool, error) {
+	type span struct{ first, last int64 }
+	var spans []span
+	for row := range r.Query(`
+		SELECT position + 1, CAST($2 AS bigint) FROM destinations
+		UNION ALL SELECT event_id, event_id FROM undelivered WHERE event_id BETWEEN $1 AND $2
+		UNION ALL SELECT first_event, last_event FROM given_up WHERE last_event >= $1 AND first_event <= $2`, first, last) {
+		var s span
+		if err := row.Scan(&s.first, &s.last); err != nil {
+			return func(int64) bool { return true }, err
+		}
+		spans = append(spans, s)
+	}
+	return func(id int64) bool {
+		return slices.ContainsFunc(spans, func(s span) bool { return s.first <= id && id <= s.last })
+	}, nil
 }

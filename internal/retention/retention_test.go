@@ -104,8 +104,8 @@ func (b *box) make(client int64, name string, statuses ...string) {
 		b.ids[name] = w.ID
 		_, err := record.Publish(tx, "withdrawal.created", w)
 		return errors.Join(err, tx.Exec(`
-			INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, clock_offset, amount, currency, metadata)
-			VALUES ($1, $2, 'new', '', $3, $3, $4, $5, '', '')`, w.ID, client, w.CreatedAt, tx.Now().Offset(), name))
+			INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, clock_offset, amount, currency, metadata, event_ids)
+			VALUES ($1, $2, 'new', '', $3, $3, $4, $5, '', '', (SELECT id FROM last_event))`, w.ID, client, w.CreatedAt, tx.Now().Offset(), name))
 	}))
 	for _, status := range statuses {
 		b.move(name, status)
@@ -126,19 +126,20 @@ func (b *box) addDestination(name, from string) {
 
 // deliver stands for a sender that has sent all but the events of one object.
 func (b *box) deliver(destination, but string) {
-	b.exec(`UPDATE destinations SET position = (SELECT max(id) FROM events) WHERE name = $1`, destination)
-	b.exec(`DELETE FROM undelivered WHERE destination_id = (SELECT id FROM destinations WHERE name = $1) AND skipped = 0`, destination)
-	b.exec(`INSERT INTO undelivered (destination_id, event_id, object_id, webhook_id, held, skipped, error)
-		SELECT d.id, e.id, object_id, 'held', 1, 0, 'no' FROM destinations d, events e WHERE d.name = $1 AND object_id = $2 AND type <> ''`,
+	b.exec(`DELETE FROM undelivered WHERE destination = $1`, destination)
+	b.exec(`UPDATE destinations SET position = coalesce((SELECT max(id) FROM events), position) WHERE name = $1`, destination)
+	b.exec(`INSERT INTO undelivered (destination, event_id, held, error) SELECT CAST($1 AS text), id, 1, 'no' FROM events WHERE object_id = $2`,
 		destination, b.ids[but])
 }
 
 // pass runs retention once through, in the smallest steps.
 func (b *box) pass() {
-	b.Helper()
-	var r round
-	for b.must(b.policy.step(b.db, &r, 2)); r != (round{}); {
-		b.must(b.policy.step(b.db, &r, 2))
+	for _, s := range b.policy.sweeps() {
+		for more := true; more; {
+			var err error
+			_, more, err = s.Step(b.db, 2)
+			b.must(err)
+		}
 	}
 }
 
@@ -202,9 +203,9 @@ func TestWhatIsOldAndFinishedGoes(t *testing.T) {
 		b.advance(day)
 		b.wantKept("b", "")
 
-		var markers int
-		if b.must(b.db.QueryRow(`SELECT count(*) FROM events`).Scan(&markers)); markers != 2 {
-			b.Errorf("%d rows are left, want a marker for each client", markers)
+		var rows int
+		if b.must(b.db.QueryRow(`SELECT count(*) FROM events`).Scan(&rows)); rows != 0 {
+			b.Errorf("%d rows are left", rows)
 		}
 	})
 }
@@ -249,7 +250,7 @@ func TestAnOpenObjectGoesOnlyIfItWasHandedOn(t *testing.T) {
 		b.make(alice, "c")
 		b.make(alice, "d")
 		b.deliver("office", "b")
-		b.must(delivery.Skip(b.db, "office", "held"))
+		b.must(delivery.Skip(b.db, "office", b.ids["b"]+"_withdrawal_created"))
 		b.advance(day)
 		b.move("d", "accepted")
 		b.deliver("office", "")
@@ -282,16 +283,57 @@ func TestWhatWasPassedOverIsKeptWhateverItsTime(t *testing.T) {
 	})
 }
 
-func TestAFinishedObjectGoesWithWhicheverEventIsLast(t *testing.T) {
+func TestGivingUpKeepsOnlyWhatWasNotDelivered(t *testing.T) {
 	onEachDatabase(t, func(b *box) {
+		from := func(point string) {
+			_, err := delivery.Set(b.db, "office", delivery.Settings{From: point})
+			b.must(err)
+		}
+		b.policy.RetainOpen = 2 * day
 		b.addDestination("office", "start")
-		b.make(alice, "a", "rejected")
-		b.deliver("office", "a")
-		b.exec(`DELETE FROM undelivered WHERE event_id = 2`) // as a pass sees it that a save overtakes
-		b.advance(day)
-		b.wantKept("a", "a.created")
+		b.make(alice, "a")
+		b.make(alice, "b") // which is held
+		b.make(alice, "c")
+		b.make(alice, "d")
+		b.deliver("office", "b")
+		b.make(alice, "e")
+		b.move("c", "accepted")
+		from("now")
+		b.move("d", "accepted") // so its events stand on both sides of those
 		b.deliver("office", "")
+		b.advance(3 * day)
+		b.wantKept("bce", "")
+
+		b.make(alice, "f") // which is passed over, and then sent after all
+		from("now")
+		from("start")
+		b.deliver("office", "")
+		b.advance(3 * day)
+		b.wantKept("bce", "")
+	})
+}
+
+func TestARemovedDestinationKeepsNothing(t *testing.T) {
+	onEachDatabase(t, func(b *box) {
+		b.policy.RetainOpen = day
+		b.addDestination("office", "start")
+		b.make(alice, "a")
+		b.addDestination("trial", "now")
+		b.deliver("office", "")
+		b.advance(day)
+		b.wantKept("a", "")
+		b.must(delivery.Remove(b.db, "trial"))
 		b.wantKept("", "")
+	})
+}
+
+func TestAnEventFromTheFutureHoldsUpNoOther(t *testing.T) {
+	onEachDatabase(t, func(b *box) {
+		b.make(alice, "a")
+		b.make(bob, "b")
+		b.exec(`UPDATE events SET created_at = created_at + $2 WHERE client_id = $1`, alice, (400 * day).Milliseconds())
+		b.advance(day)
+		b.wantKept("ab", "a.created")
 	})
 }
 

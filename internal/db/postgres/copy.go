@@ -42,6 +42,12 @@ func Copy(ctx context.Context, source db.Reader, now db.Moment, url string, prog
 			}
 			rows += n
 		}
+		// No id of a deleted event is used again.
+		_, err = tx.Exec(ctx, `SELECT setval('events_id_seq', max(deleted_event)) FROM clients
+			HAVING max(deleted_event) > (SELECT coalesce(max(id), 0) FROM events)`)
+		if err != nil {
+			return err
+		}
 		return setClock(ctx, tx, now.Steady.Add(time.Since(started)))
 	})
 	return rows, err

@@ -24,7 +24,7 @@ const (
 
 	showWriter = `SELECT now_ms(), set_config('lock_timeout', $1, true),
 		pg_advisory_xact_lock_shared(` + beganClass + `, (` + tenths + ` % ` + wrap + `)::int),
-		pg_advisory_xact_lock_shared(` + eventClass + `, ((SELECT coalesce(max(id), 0) FROM events) % ` + wrap + `)::int)`
+		pg_advisory_xact_lock_shared(` + eventClass + `, ((SELECT coalesce(max(id), (SELECT max(deleted_event) FROM clients), 0) FROM events) % ` + wrap + `)::int)`
 
 	ourLocks = `pg_locks l WHERE locktype = 'advisory'
 		AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`

@@ -1,0 +1,104 @@
+package delivery
+
+import "time"
+
+const (
+	maxInFlight  = 32
+	shortestWait = 5 * time.Millisecond
+	longestWait  = time.Minute
+
+	// At most one request in this many finds out that the window is too large.
+	deliveriesPerPlace = 8
+)
+
+// pace decides when a request may start. It never asks whose fault a failure is.
+// It does no I/O and reads no clock.
+type pace struct {
+	flying, bytes int
+
+	// The window is the lesser of two: what the far end has been found to bear, and
+	// what has lately been in use.
+	most, bearable float64
+	inUse          int
+	usualBytes     int // of the events that this was found with
+	round          int // counts the cuts
+
+	busySince, answered     time.Time     // the start of the first busy request, and the last other answer
+	lastSpell               time.Duration // how long the receiver was busy before, fading
+	waitUntil, stoppedUntil time.Time
+}
+
+// attempt is a request in flight.
+type attempt struct {
+	began        time.Time
+	allowed      time.Duration
+	bytes, round int
+}
+
+func newPace(most int) pace { return pace{most: float64(most), bearable: float64(most), inUse: 1} }
+
+func (p *pace) window() int { return min(int(p.bearable), p.inUse) }
+
+// opensAt is the earliest time for the next request.
+func (p *pace) opensAt() time.Time { return later(p.waitUntil, p.stoppedUntil) }
+
+// fits says whether the window has room for an event. One of unusual size takes
+// several places.
+func (p *pace) fits(bytes int) bool {
+	return p.flying == 0 || p.flying < p.window() && p.bytes+bytes <= 2*p.window()*p.usualBytes
+}
+
+func (p *pace) start(bytes int, allowed time.Duration, now time.Time) attempt {
+	p.flying, p.bytes = p.flying+1, p.bytes+bytes
+	return attempt{now, allowed, bytes, p.round}
+}
+
+func (p *pace) end(a attempt, o outcome, now time.Time) {
+	took := now.Sub(a.began)
+	switch tooMuch := o.verdict == busy || took > a.allowed/3; {
+	case tooMuch && a.round == p.round: // the others of its round say nothing new
+		if o.verdict == busy && p.window() == 1 {
+			p.wait(a.began)
+		}
+		p.bearable, p.round = float64(max(1, p.window()/2)), p.round+1 // rule 7
+	case !tooMuch && o.verdict == delivered:
+		p.bearable = min(p.bearable+1.0/deliveriesPerPlace, p.most)
+		p.inUse = min(p.inUse+1, 2*p.flying)
+		p.usualBytes += (a.bytes - p.usualBytes) / min(p.inUse, deliveriesPerPlace)
+	}
+	if o.verdict != busy {
+		p.answer(a.began, now)
+	}
+	if o.stopsAll { // rule 10
+		p.stoppedUntil = later(p.stoppedUntil, now.Add(o.retryAfter))
+	}
+	p.flying, p.bytes = p.flying-1, p.bytes-a.bytes
+}
+
+// wait is rule 8: as long again as the receiver has been busy. And rule 9: if it
+// has only just come back, as under a rate limit, nearly as long as it took then.
+func (p *pace) wait(began time.Time) {
+	if p.busySince.IsZero() {
+		p.busySince, p.lastSpell = began, max(0, p.lastSpell-max(0, began.Sub(p.answered)))
+	}
+	lasted := began.Sub(p.busySince)
+	p.waitUntil = began.Add(min(max(shortestWait, lasted, p.lastSpell-lasted), longestWait))
+}
+
+func (p *pace) answer(began, now time.Time) {
+	if !p.busySince.IsZero() {
+		p.lastSpell = min(max(p.lastSpell, began.Sub(p.busySince)), 2*longestWait)
+	}
+	p.lastSpell -= p.lastSpell / 8
+	p.busySince, p.waitUntil, p.answered = time.Time{}, time.Time{}, now
+}
+
+// doubled is the wait that follows d.
+func doubled(d, least time.Duration) time.Duration { return min(max(2*d, least), longestWait) }
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}

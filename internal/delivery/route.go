@@ -1,0 +1,162 @@
+package delivery
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"net/url"
+	"os"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"orderd/internal/machine"
+)
+
+const (
+	routeLife       = time.Minute
+	maxAnswerHeader = 256 << 10
+)
+
+// poster makes attempts at one target, over connections of its own.
+type poster struct {
+	target
+	machine machine.Machine
+	url     string
+	headers http.Header
+	keys    signer
+	secrets secrets
+
+	current *route
+	trust   trust
+}
+
+func newPoster(m machine.Machine, t target) (*poster, error) {
+	u, urlErr := parseURL(t.URL)
+	keys, keyErr := newSigner(t.Secret, t.OldSecret)
+	if err := errors.Join(urlErr, keyErr); err != nil {
+		return nil, err
+	}
+	p := &poster{target: t, machine: m, url: asciiHost(*u), headers: parseHeaders(t.Headers), keys: keys}
+	p.secrets.add(t.Secret, t.OldSecret)
+	p.secrets.addURL(u)
+	for _, values := range p.headers {
+		p.secrets.add(values...)
+	}
+	if proxy, _ := m.Proxy(&http.Request{URL: u}); proxy != nil {
+		p.secrets.addURL(proxy)
+	}
+	if password, _ := u.User.Password(); u.User != nil && p.headers.Get("Authorization") == "" {
+		(&http.Request{Header: p.headers}).SetBasicAuth(u.User.Username(), password)
+	}
+	if p.headers.Get("User-Agent") == "" {
+		p.headers.Set("User-Agent", "orderd")
+	}
+	p.headers.Set("Content-Type", "application/json")
+	return p, nil
+}
+
+// route is a set of connections. None can be trusted for long: the receiver's name
+// may get a new address, a router may forget it, and the TLS files may change. So
+// a route is given up after a minute, or as soon as a request on it gets no answer.
+type route struct {
+	transport *http.Transport
+	err       error // why there is no transport
+	made      time.Time
+	spoiled   atomic.Bool
+}
+
+func (p *poster) route(now time.Time) *route {
+	if r := p.current; r != nil && r.err == nil && !r.spoiled.Load() && now.Sub(r.made) < routeLife {
+		return r
+	}
+	p.close()
+	if p.current = (&route{made: now, err: p.trust.load(p.target)}); p.current.err != nil {
+		return p.current
+	}
+	// Go lets a connection go on being made after its request has given up.
+	connecting := p.Timeout() + time.Second
+	p.current.transport = &http.Transport{
+		Proxy: p.machine.Proxy,
+		OnProxyConnectResponse: func(_ context.Context, _ *url.URL, _ *http.Request, res *http.Response) error {
+			if res.StatusCode != http.StatusOK {
+				return fmt.Errorf("the proxy answered %d %s", res.StatusCode, http.StatusText(res.StatusCode))
+			}
+			return nil
+		},
+		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
+			ctx, cancel := context.WithTimeout(ctx, connecting)
+			defer cancel()
+			return p.machine.Dial(ctx, network, address)
+		},
+		TLSClientConfig: p.trust.config.Clone(), TLSHandshakeTimeout: connecting,
+		MaxIdleConnsPerHost: maxInFlight, IdleConnTimeout: routeLife,
+		MaxResponseHeaderBytes: maxAnswerHeader, DisableCompression: true, ForceAttemptHTTP2: true,
+	}
+	return p.current
+}
+
+// close lets requests under way finish.
+func (p *poster) close() {
+	if p.current != nil && p.current.transport != nil {
+		p.current.transport.CloseIdleConnections()
+	}
+}
+
+// trust is what a target's TLS files held when they were last read.
+type trust struct {
+	files  [3]string
+	config *tls.Config
+}
+
+// load keeps the sessions that can be resumed, unless a file has changed.
+func (t *trust) load(of target) error {
+	var files [3]string
+	for i, path := range []string{of.CAFile, of.CertFile, of.KeyFile} {
+		content, err := os.ReadFile(path)
+		if path != "" && err != nil {
+			return fmt.Errorf("%s: %w", []string{"--ca", "--cert", "--key"}[i], err)
+		}
+		files[i] = string(content)
+	}
+	if t.config != nil && files == t.files {
+		return nil
+	}
+	config := &tls.Config{ClientSessionCache: tls.NewLRUClientSessionCache(0)}
+	if of.CAFile != "" {
+		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM([]byte(files[0])) {
+			return fmt.Errorf("--ca: %s has no certificate in PEM", of.CAFile)
+		}
+	}
+	if of.CertFile != "" {
+		pair, err := tls.X509KeyPair([]byte(files[1]), []byte(files[2]))
+		if err != nil {
+			return fmt.Errorf("--cert and --key: %s and %s must be a certificate and its key, in PEM: %w", of.CertFile, of.KeyFile, err)
+		}
+		config.Certificates = []tls.Certificate{pair}
+	}
+	t.files, t.config = files, config
+	return nil
+}
+
+// tlsHint names the likely cause of a certificate that is not accepted.
+func tlsHint(err error) string {
+	if e, ok := errors.AsType[x509.CertificateInvalidError](err); ok && e.Reason == x509.Expired {
+		return " (is this machine's clock right?)"
+	} else if _, ok := errors.AsType[x509.UnknownAuthorityError](err); !ok {
+		return ""
+	}
+	// Go passes over these in silence.
+	for _, variable := range []string{"SSL_CERT_FILE", "SSL_CERT_DIR"} {
+		if path := os.Getenv(variable); path != "" && !strings.Contains(path, ":") {
+			if _, err := os.Stat(path); err != nil {
+				return fmt.Sprintf(" (%s names %q, which is missing)", variable, path)
+			}
+		}
+	}
+	return " (to trust a private authority, give --ca)"
+}

@@ -1,0 +1,9 @@
+package machine
+
+import "time"
+
+// Tick fires at the next multiple of period. Jobs that wait by it wake together,
+// which costs an idle computer less than waking for each.
+func Tick(period time.Duration) <-chan time.Time {
+	return time.After(period - time.Duration(time.Now().UnixNano()%int64(period)+int64(period))%period)
+}
