@@ -1,0 +1,110 @@
+package sim
+
+import (
+	"fmt"
+	"time"
+)
+
+// What the manual grants the sender.
+const (
+	grace   = 2 * time.Minute
+	timeout = 15 * time.Second
+)
+
+// try is about the time that one attempt at e takes now, alone.
+func (l *life) try(e *event) time.Duration {
+	const besideTheRequest = 700 // the header, and what orderd adds to the object
+	w := l.link.weather()
+	return 2*w.delay + w.takes(besideTheRequest+len(e.object.request)) + w.takes(200)
+}
+
+// patience is the manual's T, with what busy and postponed events may add.
+func (l *life) patience() time.Duration {
+	owed, t := l.judge.owed(), grace
+	var all, postponement time.Duration
+	for _, e := range owed {
+		if t += 2 * l.try(e); e.object.fate > refused && !l.receiver.mended {
+			t += grace + 2*timeout
+		}
+	}
+	// The box may not know of all that has arrived.
+	events := l.judge.events(func(e *event) bool {
+		if all += l.try(e); e.object.fate != postponed || l.receiver.mended {
+			postponement = max(postponement, time.Until(e.notBefore))
+		}
+		return true
+	})
+	if more := l.box.standing().Waiting - len(owed); more > 0 {
+		t += 2 * time.Duration(more) * all / time.Duration(len(events))
+	}
+	return t + postponement
+}
+
+// calm ends the faults. The events that are welcome must arrive, then the refused
+// ones must be tried again, and once the receiver is mended all must arrive.
+func (l *life) calm() {
+	l.tell("the faults stop")
+	l.link.set(l.link.usual)
+	l.receiver.set(mood{})
+	j, limit, began := l.judge, l.patience(), time.Now()
+
+	arrived := j.lacking(j.events(func(e *event) bool {
+		return e.acknowledged && !e.settled() && j.free(e) && e.refusals == 0 && e.object.fate == welcome
+	}), "have not arrived", (*event).settled)
+	if l.grudge == refused && l.dice.chance(0.5) {
+		l.tell("a withdrawal comes every 2 s")
+		for n := 0; n < 300 && arrived() != "" && time.Since(began) < limit; n++ {
+			l.trickle(1, 2*time.Second, "withdrawal", refused)
+		}
+	}
+	l.demand("progress", limit-time.Since(began), arrived)
+
+	turnedDown := j.events(func(e *event) bool { return e.refusals > 0 && !e.settled() && j.free(e) && e.object.fate != postponed })
+	asked := time.Now()
+	l.deliverOne()
+	l.demand("second chance", l.patience(), j.lacking(turnedDown, "were not tried again", func(e *event) bool { return !e.seen.Before(asked) }))
+
+	l.tell("the receiver is mended")
+	limit = l.patience()
+	l.receiver.mend(true)
+	l.deliverOne()
+	l.drain(3 * max(limit, l.patience()))
+}
+
+// deliverOne places a good order, which must arrive.
+func (l *life) deliverOne() {
+	l.tell("a good order comes")
+	l.arrive("progress", l.burst(1, "order", welcome, 0), l.patience())
+}
+
+func (l *life) arrive(rule string, events []*event, limit time.Duration) {
+	l.demand(rule, limit, l.judge.lacking(events, "have not arrived", (*event).settled))
+}
+
+// drain demands all that was acknowledged, and a list that shows nothing waiting.
+func (l *life) drain(limit time.Duration) {
+	l.arrive("nothing is lost", l.judge.owed(), limit)
+	l.demand("nothing is lost", limit, func() string {
+		if s := l.box.standing(); s.Waiting > 0 || len(s.Held) > 0 {
+			return fmt.Sprintf("the list has %d waiting and %d held", s.Waiting, len(s.Held))
+		}
+		return ""
+	})
+}
+
+// oldAge lets the hour run out. Retention must then have deleted what it may,
+// and nothing else.
+func (l *life) oldAge() {
+	l.tell("nothing more happens")
+	l.wait(max(3*time.Minute, time.Hour-time.Since(l.began)))
+	all := l.judge.events(func(e *event) bool { return e.status == "created" && e.acknowledged })
+	for _, e := range all {
+		if o := e.object; e.givenUp || l.dice.chance(20/float64(len(all))) {
+			l.judge.audit(o)
+			if l.judge.mayBeGone(o, true) && l.box.call(l.box.client, "GET", o.path(), "", "").status != 404 {
+				l.fail("freed", "%s %d is still kept", o.kind, o.number)
+			}
+		}
+	}
+	l.wait(0)
+}

@@ -1,0 +1,126 @@
+package sim
+
+import (
+	"fmt"
+	"os"
+	"sync"
+	"time"
+
+	"orderd/internal/machine"
+)
+
+const smallDisk = 16 << 20
+
+// computer is what the box runs on: a clock that may be wrong, and a disk.
+type computer struct {
+	*life
+	dir  string
+	disk int64
+
+	mu     sync.Mutex
+	wrong  time.Duration // the system clock, less the true time
+	boots  int
+	booted time.Time
+
+	// What the manual allows the box to get wrong across reboots, so far.
+	gained, lost time.Duration
+
+	written   time.Time     // the last write, and since then:
+	lowest    time.Duration // the least that wrong has been
+	stepped   bool          // whether the clock was ever set
+	newest    time.Time     // the latest that the system clock showed at a write
+	wasBehind bool          // whether it has been behind that ever since the last write
+}
+
+// instant is a time, and what the box may have got wrong until then.
+type instant struct {
+	at           time.Time
+	gained, lost time.Duration
+}
+
+func newComputer(l *life, dir string) *computer {
+	return &computer{life: l, dir: dir, disk: 1 << 40, booted: time.Now().Add(-time.Minute), written: time.Now()}
+}
+
+func (c *computer) machine() machine.Machine {
+	return machine.Machine{
+		Now: func() time.Time {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			return time.Now().Round(0).Add(c.wrong)
+		},
+		Boot: func() (string, time.Duration) {
+			c.mu.Lock()
+			defer c.mu.Unlock()
+			return fmt.Sprint("boot ", c.boots), time.Since(c.booted)
+		},
+		Room: func(string) (free, size int64, _ error) { return max(0, c.disk-c.used()), c.disk, nil },
+	}
+}
+
+// setClock makes the system clock wrong by so much.
+func (c *computer) setClock(wrong time.Duration) {
+	c.tell("the system clock is now off by %s", wrong)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.wrong, c.lowest, c.stepped = wrong, min(c.lowest, wrong), true
+}
+
+// reboot comes while no server runs.
+func (c *computer) reboot() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.boots, c.booted = c.boots+1, time.Now()
+}
+
+// resumed is called when orderd first runs after a reboot, and so has to go by
+// the system clock.
+func (c *computer) resumed() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.wrong > c.lowest && !c.wasBehind {
+		c.gained += c.box.ttl
+	}
+	if gap := time.Since(c.written); c.stepped || gap > c.box.ttl {
+		c.lost += gap
+	}
+}
+
+// wrote notes a write that was acknowledged just now.
+func (c *computer) wrote() instant {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	wall := time.Now().Add(c.wrong)
+	if c.written, c.lowest = time.Now(), c.wrong; wall.After(c.newest) {
+		c.newest = wall
+	}
+	return instant{time.Now(), c.gained, c.lost}
+}
+
+// since says how much time the box may take to have passed.
+func (c *computer) since(i instant) (least, most time.Duration) {
+	const grain = time.Second
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	passed := time.Since(i.at)
+	return passed - (c.lost - i.lost) - grain, passed + (c.gained - i.gained) + grain
+}
+
+func (c *computer) used() (bytes int64) {
+	files, _ := os.ReadDir(c.dir)
+	for _, f := range files {
+		if info, err := f.Info(); err == nil {
+			bytes += info.Size()
+		}
+	}
+	return bytes
+}
+
+func (c *computer) nearlyFull() bool { return c.used() > c.disk/3 }
+
+// checkDisk stands for the writes that a real disk would have refused.
+func (c *computer) checkDisk() {
+	if c.disk == smallDisk && c.used() > c.disk {
+		c.fail("disk", "the files have %d bytes, which is more than the disk", c.used())
+	}
+}

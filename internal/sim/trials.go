@@ -1,0 +1,163 @@
+package sim
+
+import (
+	"slices"
+	"strings"
+	"time"
+)
+
+// trial puts one of the sender's promises to a box for which nothing waits.
+func (l *life) trial() {
+	l.link.set(weather{delay: l.dice.between(time.Millisecond, 50*time.Millisecond)})
+	l.receiver.set(mood{})
+	if l.dice.chance(0.5) {
+		l.burst(40, "order", welcome, 0) // so that the sender is used to a good link
+		l.drain(l.patience())
+	}
+	oneOf(l.dice,
+		l.thinLink, l.thinLink, l.fewWorkers, l.fewWorkers, l.rateLimit, l.rateLimit,
+		l.largestEvent, l.quiet, l.quiet, l.retryAfter, l.freshRoute, l.manyRefused,
+	)()
+	l.tell("the trial is over")
+	l.link.set(weather{delay: time.Millisecond})
+	l.receiver.set(mood{})
+	l.arrive("progress", l.judge.events(func(e *event) bool { return e.acknowledged && e.refusals == 0 }), l.patience())
+	l.drain(3 * l.patience())
+}
+
+// keepsPace demands a backlog in time, in few requests, and with none listed as held.
+func (l *life) keepsPace(backlog []*event, limit time.Duration, requestsEach float64) {
+	began, arrived := time.Now(), l.judge.lacking(backlog, "have not arrived", (*event).settled)
+	look := began
+	l.demand("pace", limit, func() string {
+		if time.Since(look) > limit/10 {
+			if look = time.Now(); len(l.box.standing().Held) > 0 {
+				l.fail("pace", "good events are listed as held")
+			}
+		}
+		return arrived()
+	})
+	if n := l.judge.requestsSince(began); float64(n) > requestsEach*float64(len(backlog)) {
+		l.fail("pace", "%d events took %d requests", len(backlog), n)
+	}
+}
+
+func (l *life) oneAtATime(backlog []*event, work time.Duration) (total time.Duration) {
+	for _, e := range backlog {
+		total += l.try(e) + work
+	}
+	return total
+}
+
+func (l *life) thinLink() {
+	w := weather{delay: l.dice.between(10*time.Millisecond, 300*time.Millisecond), rate: oneOf(l.dice, thinLink, 4*thinLink)}
+	small, large := oneOf(l.dice, 0, 2000, 5000), oneOf(l.dice, 0, 0, 60_000)
+	l.tell("trial: a backlog of orders with %d bytes, and a few with %d, over %+v", small, large, w)
+	l.link.set(w)
+	backlog := slices.Concat(l.burst(60, "order", welcome, small), l.burst(8, "order", welcome, large), l.burst(12, "order", welcome, small))
+	l.keepsPace(backlog, l.oneAtATime(backlog, 0)*3/2, 1.25)
+}
+
+func (l *life) fewWorkers() {
+	m := mood{workers: 1, work: l.dice.between(100*time.Millisecond, oneOf(l.dice, time.Second, 12*time.Second)), turnAway: l.dice.chance(0.5)}
+	l.tell("trial: a backlog for the receiver %+v", m)
+	l.receiver.set(m)
+	backlog := l.burst(80, "order", welcome, 0)
+	l.keepsPace(backlog, l.oneAtATime(backlog, m.work)*3/2, 1.25)
+}
+
+func (l *life) rateLimit() {
+	interval := l.dice.between(100*time.Millisecond, oneOf(l.dice, time.Second, time.Second, 30*time.Second))
+	burst, kind := oneOf(l.dice, 1, 5, 20), l.dice.IntN(2)
+	m := mood{allow: []func(time.Duration, int) func() bool{bucket, quota}[kind](interval, burst)}
+	if l.dice.chance(0.2) {
+		m.retryAfter = (interval + time.Second/2).Round(time.Second)
+	}
+	l.tell("trial: a backlog under a %s of one each %s, %d at a time; Retry-After %s", []string{"bucket", "quota"}[kind], interval, burst, m.retryAfter)
+	l.receiver.set(m)
+	backlog := l.burst(80, "order", welcome, 0)
+	l.keepsPace(backlog, 2*time.Duration(len(backlog))*max(interval, m.retryAfter), 2.5)
+}
+
+func (l *life) largestEvent() {
+	l.tell("trial: the largest event over a thin link")
+	l.link.set(weather{delay: 300 * time.Millisecond, rate: thinLink})
+	if o := l.place("order", welcome, strings.Repeat("\x80", 65_000)); o != nil { // each byte becomes three
+		l.arrive("size", o.events, grace)
+	}
+}
+
+func (l *life) quiet() {
+	status, n := oneOf(l.dice, 0, 429, 503, 401, 500), oneOf(l.dice, 1, 5, 60)
+	away := l.dice.between(time.Second, oneOf(l.dice, time.Minute, 20*time.Minute))
+	l.tell("trial: %d orders, for a receiver that answers %d for %s", n, status, away)
+	usual := l.link.weather()
+	if l.receiver.set(mood{status: status}); status == 0 {
+		l.link.set(weather{silent: true})
+	}
+	backlog := l.burst(n, "order", welcome, 0)
+	l.wait(away)
+	const settling = 5 * time.Minute
+	if quiet := away - settling; quiet > 0 {
+		if got := l.judge.requestsSince(time.Now().Add(-quiet)); got > 1+int(quiet/time.Minute) {
+			l.fail("quiet", "%d requests in the last %s", got, quiet)
+		}
+	}
+	l.link.set(usual)
+	l.receiver.set(mood{})
+	limit := min(away*5/4, time.Minute) + 2*time.Second
+	if status == 0 {
+		limit += timeout // for the request that is under way
+	}
+	l.demand("quiet", limit, func() (missing string) {
+		l.judge.with(func() {
+			if !slices.ContainsFunc(backlog, (*event).settled) && len(backlog) > 0 {
+				missing = "the receiver has not been found"
+			}
+		})
+		return missing
+	})
+}
+
+func (l *life) retryAfter() {
+	status, pause := oneOf(l.dice, 429, 503), l.dice.between(3*time.Minute, 10*time.Minute).Truncate(time.Second)
+	l.tell("trial: one order is answered %d with a Retry-After of %s", status, pause)
+	l.receiver.set(mood{status: status, retryAfter: pause})
+	first := l.burst(1, "order", welcome, 0)
+	l.demand("progress", grace, l.judge.lacking(first, "were not tried", func(e *event) bool { return !e.seen.IsZero() }))
+	l.receiver.set(mood{})
+	l.wait(time.Second)
+	told, others := time.Now(), l.burst(10, "order", welcome, 0)
+	if status != 429 {
+		l.arrive("Retry-After", others, grace)
+	}
+	for _, e := range first {
+		l.wait(time.Until(e.notBefore) - time.Millisecond)
+		if n := l.judge.requestsSince(told); e.seen.After(told) || status == 429 && n > 0 {
+			l.fail("Retry-After", "a request came too early")
+		}
+	}
+}
+
+func (l *life) freshRoute() {
+	moves := l.dice.chance(0.5)
+	l.tell("trial: the connections go stale; the receiver has moved: %v", moves)
+	l.burst(60, "order", welcome, 0)
+	l.drain(l.patience())
+	l.link.each(func(r *route) { r.dead, r.old = !moves, moves })
+	l.arrive("fresh route", l.burst(10, "order", welcome, 0), grace)
+}
+
+// manyRefused goes to the limit, in the few lives that can afford it.
+func (l *life) manyRefused() {
+	n := 70
+	if l.dice.chance(0.1) {
+		n = 1000
+	}
+	l.tell("trial: %d orders are refused, and a good one is behind them", n)
+	l.receiver.mend(false)
+	l.burst(n, "order", refused, 0)
+	l.deliverOne()
+	l.receiver.mend(true)
+	l.deliverOne()
+}
