@@ -169,3 +169,17 @@ func TestPageShowsAShortDiskAndChartsOnlyWhatItHasWatched(t *testing.T) {
 	b.see("#chart", "None in the", "s watched so far")
 	b.count(".bars span", 0)
 }
+
+func TestDestinationShowsThatItIsPausedAndItsWarning(t *testing.T) {
+	b := newTab(t)
+	s := serve(t)
+	b.open(s.through(func(r *http.Request, body io.Reader) io.Reader {
+		if r.URL.Path != "/admin/destinations" {
+			return body
+		}
+		return strings.NewReader(fmt.Sprintf(`{"data":[{"name":"hq","url":"","waiting":1,"held":[],"paused":true,"warning":%q}]}`, markup))
+	}) + "/#operator=" + s.ops.Token)
+	b.see(".destination .badge", "paused")
+	b.see(".destination", markup, "orderd destination resume hq")
+	b.wantNoMarkup()
+}
