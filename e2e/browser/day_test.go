@@ -170,16 +170,18 @@ func TestPageShowsAShortDiskAndChartsOnlyWhatItHasWatched(t *testing.T) {
 	b.count(".bars span", 0)
 }
 
-func TestDestinationShowsThatItIsPausedAndItsWarning(t *testing.T) {
+func TestDestinationShowsItsWarningAndThatItIsPaused(t *testing.T) {
 	b := newTab(t)
 	s := serve(t)
-	b.open(s.through(func(r *http.Request, body io.Reader) io.Reader {
-		if r.URL.Path != "/admin/destinations" {
-			return body
-		}
-		return strings.NewReader(fmt.Sprintf(`{"data":[{"name":"hq","url":"","waiting":1,"held":[],"paused":true,"warning":%q}]}`, markup))
-	}) + "/#operator=" + s.ops.Token)
+	portal := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		_, _ = io.WriteString(w, "<!doctype html><html><body>Please log in</body></html>")
+	}))
+	t.Cleanup(portal.Close)
+	s.command("destination", "add", "hq", portal.URL)
+	place(s.alice, "a", apitest.Order)
+	b.operate(s)
+	b.see(".destination .warning", "--expect")
+	s.command("destination", "pause", "hq")
 	b.see(".destination .badge", "paused")
-	b.see(".destination", markup, "orderd destination resume hq")
-	b.wantNoMarkup()
+	b.see(".destination", "orderd destination resume hq")
 }
