@@ -88,14 +88,26 @@ func (s *Set) look() (now [3]os.FileInfo) {
 }
 
 // Check fails once a file is no longer the one that was there at Join, and from
-// then on. Only the WAL may be empty.
+// then on.
 func (s *Set) Check() error {
-	for i, now := range s.look() {
-		if s.gone == nil && (!os.SameFile(now, s.was[i]) || i != 1 && now.Size() == 0) {
-			s.gone = fmt.Errorf("%w: %s; restart orderd", db.ErrFilesGone, s.names()[i])
+	if s.gone == nil {
+		if name := s.lost(); name != "" {
+			s.gone = fmt.Errorf("%w: %s; restart orderd", db.ErrFilesGone, name)
 		}
 	}
 	return s.gone
+}
+
+// Intact is Check for any goroutine. It remembers nothing.
+func (s *Set) Intact() bool { return s.lost() == "" }
+
+func (s *Set) lost() (name string) {
+	for i, now := range s.look() {
+		if !os.SameFile(now, s.was[i]) || i != 1 && now.Size() == 0 { // only the WAL may be empty
+			return s.names()[i]
+		}
+	}
+	return ""
 }
 
 // Replaced says whether another file has taken the database's name.

@@ -65,8 +65,8 @@ func newBox(t *testing.T, url string) *box {
 	} else {
 		b.db, err = sqlite.Open(filepath.Join(t.TempDir(), "orderd.db"), sqlite.Options{
 			Schema: string(schema), Seed: func(db.Tx) error { return nil },
-			Now:    func() time.Time { return time.UnixMilli(b.now.Load() + b.stepped.Load()) },
-			Uptime: func() time.Duration { return time.Duration(b.now.Load()) * time.Millisecond },
+			Now:  func() time.Time { return time.UnixMilli(b.now.Load() + b.stepped.Load()) },
+			Boot: func() (string, time.Duration) { return "", time.Duration(b.now.Load()) * time.Millisecond },
 		})
 	}
 	b.must(err)

@@ -35,8 +35,11 @@ type clock struct {
 }
 
 func newClock(opt Options) *clock {
-	id, uptime := opt.boot()
-	c := &clock{wall: opt.Now, uptime: opt.boot}
+	c := &clock{wall: opt.Now, uptime: opt.Boot}
+	if opt.Boot == nil {
+		c.uptime = func() (string, time.Duration) { return "", time.Duration(opt.Now().UnixNano()) }
+	}
+	id, uptime := c.uptime()
 	c.own.boot = cmp.Or(id, rand.Text()) // without an id, each start is a boot
 	c.own.booted = db.Time(opt.Now().UnixMilli()).Add(-uptime)
 	return c

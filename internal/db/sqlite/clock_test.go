@@ -194,6 +194,28 @@ func TestAStepOfTheClockIsLoggedAndNoted(t *testing.T) {
 	})
 }
 
+func TestAnIdleServerRarelyCommitsYetSeesALostFileWithinASecond(t *testing.T) {
+	for suffix, lose := range map[string]func(string) error{"": os.Remove, "-shm": os.Remove, "-wal": func(name string) error { return os.Truncate(name, 0) }} {
+		synctest.Test(t, func(t *testing.T) {
+			b := newBox(t, today)
+			d := b.open()
+			var log strings.Builder
+			defer func(closing func() error) { _ = closing() }(d.closing) // which may fail, without the file
+			d.closing = func() error { return nil }
+			go d.Watch(t.Context(), time.Hour, zerolog.New(&log))
+			time.Sleep(61 * time.Second)
+			if synctest.Wait(); d.Stats().Commits > 8 {
+				t.Errorf("%d commits in a minute", d.Stats().Commits)
+			}
+			must(t, lose(d.path+suffix))
+			time.Sleep(time.Second)
+			if synctest.Wait(); !strings.Contains(log.String(), "nothing more is written") {
+				t.Errorf("%q: the log has %q", suffix, &log)
+			}
+		})
+	}
+}
+
 func TestAnIdleDatabaseIsNotWritten(t *testing.T) {
 	b := newBox(t, today)
 	d := b.open()

@@ -31,18 +31,6 @@ type Options struct {
 	Now  func() time.Time
 	Boot func() (id string, uptime time.Duration)
 	Room func(dir string) (free, size int64, err error)
-	// Uptime stands in for Boot.
-	Uptime func() time.Duration
-}
-
-func (opt Options) boot() (string, time.Duration) {
-	switch {
-	case opt.Boot != nil:
-		return opt.Boot()
-	case opt.Uptime != nil:
-		return "", opt.Uptime()
-	}
-	return "", time.Duration(opt.Now().UnixNano())
 }
 
 // Open opens the database at path and brings it to the newest format. A newer

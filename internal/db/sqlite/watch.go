@@ -8,37 +8,49 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
+	"orderd/internal/dbfiles"
+	"orderd/internal/machine"
 )
 
-// Watch is a server's care of the file, until ctx ends. A commit looks at the clock,
-// the disk and the files, so it makes an empty one every second, and logs what has
-// changed. ttl is the most that a stop across the next reboot can count.
+// sight is what Watch can see without the database.
+type sight struct {
+	intact, walEmpty bool
+	offset, period   int64
+}
+
+// Watch is a server's care of the file, until ctx ends. A commit looks after the
+// clock, the disk and the files. So it makes an empty one every ten seconds, or each
+// second if something is new or amiss, and logs what has changed. ttl is the most
+// that a stop across the next reboot can count.
 func (d *DB) Watch(ctx context.Context, ttl time.Duration, log zerolog.Logger) {
 	d.clock.mu.Lock()
 	d.clock.own.window = db.Time(ttl.Milliseconds())
-	offset := d.clock.stored.Offset()
+	last := sight{offset: d.clock.stored.Offset()}
 	d.clock.mu.Unlock()
-	for gone, full := false, false; ctx.Err() == nil; {
-		err := d.Write(func(db.Tx) error { return nil })
-		if errors.Is(err, db.ErrFilesGone) && !gone {
-			log.Error().Err(err).Msg("nothing more is written")
+	var err error
+	for full := false; ctx.Err() == nil; {
+		now := sight{d.files.Intact(), dbfiles.Size(d.path+"-wal") == 0, d.clock.read().Offset(), time.Now().Unix() / 10}
+		if was := err; now != last || err != nil || full {
+			err = d.Write(func(db.Tx) error { return nil })
+			if errors.Is(err, db.ErrFilesGone) && !errors.Is(was, db.ErrFilesGone) {
+				log.Error().Err(err).Msg("nothing more is written")
+			}
 		}
-		gone = errors.Is(err, db.ErrFilesGone)
-		if was := full; was != d.disk.full() {
-			if full = !was; full {
+		if full != d.disk.full() {
+			if full = !full; full {
 				log.Error().Msg("the disk is full; new writes are refused, while delivery and retention go on")
 			} else {
 				log.Info().Msg("the disk has room again")
 			}
 		}
-		if now := d.clock.read().Offset(); now != offset {
-			log.Warn().Stringer("step", time.UnixMilli(offset).Sub(time.UnixMilli(now))).
+		if now.offset != last.offset {
+			log.Warn().Stringer("step", time.UnixMilli(last.offset).Sub(time.UnixMilli(now.offset))).
 				Msg("the system clock has stepped, or a stop was not counted in full; windows and retention keep to the steady clock")
-			offset = now
 		}
+		last = now
 		select {
 		case <-ctx.Done():
-		case <-time.After(time.Second - time.Duration(time.Now().Nanosecond())): // on the second, so that jobs can share a wake-up
+		case <-machine.Tick(time.Second):
 		}
 	}
 	// Should this fail, the stop seems to begin at the last note.
