@@ -59,7 +59,7 @@ func (l *life) must(err error) {
 
 func (b *box) install() {
 	b.tell("a box with --ttl %s --retain %s --retain-open %s", b.ttl, b.retain, b.retainOpen)
-	b.tell("it sends to %s over %+v; proxy: %v; --expect: %v", b.receiver.url, b.link.usual, b.proxied, b.expects)
+	b.tell("it sends to %s over a link with %v; proxy: %v; --expect: %v", b.receiver.url, b.link.usual, b.proxied, b.expects)
 	b.must(os.Mkdir(filepath.Dir(b.file), 0o700))
 	b.client, b.operator = b.command("token", "add", "shop"), b.command("token", "add", "--operator", "ops")
 	b.addDestination()
@@ -94,6 +94,7 @@ func (b *box) start() {
 	b.must(err)
 	address, err := web.ParseAddress("127.0.0.1:8080")
 	b.must(err)
+	b.computer.running = true
 	var ctx context.Context
 	ctx, b.cease = context.WithCancel(context.Background())
 	b.port, b.done = newListener(b.ended), make(chan struct{})
@@ -143,6 +144,7 @@ func (b *box) stop() {
 	if b.cease != nil {
 		b.cease()
 		<-b.done
+		b.computer.running = false
 	}
 }
 

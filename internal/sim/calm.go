@@ -23,7 +23,7 @@ func (l *life) patience() time.Duration {
 	owed, t := l.judge.owed(), grace
 	var all, postponement time.Duration
 	for _, e := range owed {
-		if t += 2 * l.try(e); e.object.fate > refused && !l.receiver.mended {
+		if t += 2 * l.try(e); e.object.fate != welcome && e.object.fate != refused && !l.receiver.mended {
 			t += grace + 2*timeout
 		}
 	}
@@ -57,7 +57,7 @@ func (l *life) calm() {
 			l.trickle(1, 2*time.Second, "withdrawal", refused)
 		}
 	}
-	l.demand("progress", limit-time.Since(began), arrived)
+	l.demand("progress", max(0, limit-time.Since(began)), arrived)
 
 	turnedDown := j.events(func(e *event) bool { return e.refusals > 0 && !e.settled() && j.free(e) && e.object.fate != postponed })
 	asked := time.Now()
@@ -101,9 +101,7 @@ func (l *life) oldAge() {
 	for _, e := range all {
 		if o := e.object; e.givenUp || l.dice.chance(20/float64(len(all))) {
 			l.judge.audit(o)
-			if l.judge.mayBeGone(o, true) && l.box.call(l.box.client, "GET", o.path(), "", "").status != 404 {
-				l.fail("freed", "%s %d is still kept", o.kind, o.number)
-			}
+			l.judge.freed(o)
 		}
 	}
 	l.wait(0)

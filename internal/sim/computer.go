@@ -4,18 +4,23 @@ import (
 	"fmt"
 	"os"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"orderd/internal/machine"
 )
 
-const smallDisk = 16 << 20
+const (
+	smallDisk = 16 << 20
+	largeDisk = 1 << 40
+)
 
 // computer is what the box runs on: a clock that may be wrong, and a disk.
 type computer struct {
 	*life
-	dir  string
-	disk int64
+	dir     string
+	disk    atomic.Int64
+	running bool // orderd is
 
 	mu     sync.Mutex
 	wrong  time.Duration // the system clock, less the true time
@@ -29,7 +34,7 @@ type computer struct {
 	lowest    time.Duration // the least that wrong has been
 	stepped   bool          // whether the clock was ever set
 	newest    time.Time     // the latest that the system clock showed at a write
-	wasBehind bool          // whether it has been behind that ever since the last write
+	wasBehind bool          // whether it was behind that, as far as orderd has seen
 }
 
 // instant is a time, and what the box may have got wrong until then.
@@ -39,7 +44,9 @@ type instant struct {
 }
 
 func newComputer(l *life, dir string) *computer {
-	return &computer{life: l, dir: dir, disk: 1 << 40, booted: time.Now().Add(-time.Minute), written: time.Now()}
+	c := &computer{life: l, dir: dir, booted: time.Now().Add(-time.Minute), written: time.Now()}
+	c.disk.Store(largeDisk)
+	return c
 }
 
 func (c *computer) machine() machine.Machine {
@@ -54,7 +61,7 @@ func (c *computer) machine() machine.Machine {
 			defer c.mu.Unlock()
 			return fmt.Sprint("boot ", c.boots), time.Since(c.booted)
 		},
-		Room: func(string) (free, size int64, _ error) { return max(0, c.disk-c.used()), c.disk, nil },
+		Room: func(string) (free, size int64, _ error) { return max(0, c.disk.Load()-c.used()), c.disk.Load(), nil },
 	}
 }
 
@@ -64,6 +71,7 @@ func (c *computer) setClock(wrong time.Duration) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.wrong, c.lowest, c.stepped = wrong, min(c.lowest, wrong), true
+	c.wasBehind = c.wasBehind && !c.running
 }
 
 // reboot comes while no server runs.
@@ -94,6 +102,7 @@ func (c *computer) wrote() instant {
 	if c.written, c.lowest = time.Now(), c.wrong; wall.After(c.newest) {
 		c.newest = wall
 	}
+	c.wasBehind = c.newest.Sub(wall) > time.Second
 	return instant{time.Now(), c.gained, c.lost}
 }
 
@@ -107,6 +116,9 @@ func (c *computer) since(i instant) (least, most time.Duration) {
 }
 
 func (c *computer) used() (bytes int64) {
+	if c.disk.Load() == largeDisk {
+		return 0 // as good as
+	}
 	files, _ := os.ReadDir(c.dir)
 	for _, f := range files {
 		if info, err := f.Info(); err == nil {
@@ -116,11 +128,11 @@ func (c *computer) used() (bytes int64) {
 	return bytes
 }
 
-func (c *computer) nearlyFull() bool { return c.used() > c.disk/3 }
+func (c *computer) nearlyFull() bool { return c.used() > c.disk.Load()/2 }
 
 // checkDisk stands for the writes that a real disk would have refused.
 func (c *computer) checkDisk() {
-	if c.disk == smallDisk && c.used() > c.disk {
+	if c.used() > c.disk.Load() {
 		c.fail("disk", "the files have %d bytes, which is more than the disk", c.used())
 	}
 }

@@ -220,6 +220,13 @@ func (j *judge) audit(o *object) {
 	}
 }
 
+// freed holds the rule that retention does delete.
+func (j *judge) freed(o *object) {
+	if j.mayBeGone(o, true) && j.box.call(j.box.client, "GET", o.path(), "", "").status != 404 {
+		j.fail("freed", "%s %d is still kept", o.kind, o.number)
+	}
+}
+
 // auditSome audits up to n of the objects.
 func (j *judge) auditSome(n int) {
 	all := j.events(func(e *event) bool { return e.status == "created" && e.acknowledged })

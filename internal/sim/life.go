@@ -12,7 +12,9 @@ package sim
 import (
 	"context"
 	"fmt"
+	"maps"
 	"math/rand/v2"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -76,6 +78,16 @@ func (l *life) tell(format string, args ...any) {
 	if l.verdict == "" {
 		l.story = append(l.story, fmt.Sprintf("%10s  ", time.Since(l.began).Round(100*time.Millisecond))+fmt.Sprintf(format, args...))
 	}
+}
+
+// describe lists the features that are present, for the story.
+func describe(first string, features map[string]bool) string {
+	for _, feature := range slices.Sorted(maps.Keys(features)) {
+		if features[feature] {
+			first += ", " + feature
+		}
+	}
+	return first
 }
 
 // fail says that a rule is broken. The life ends at its next wait.

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net"
 	"net/http"
@@ -26,6 +27,13 @@ type weather struct {
 	silent  bool          // nothing gets through, and nothing says so
 	refused bool          // nothing listens
 	proxy   string        // the status line with which the proxy refuses to connect
+}
+
+func (w weather) String() string {
+	return describe(fmt.Sprint("a delay of ", w.delay), map[string]bool{
+		fmt.Sprint(w.rate, " bytes a second"): w.rate > 0, fmt.Sprint("a loss of ", w.loss): w.loss > 0,
+		"silence": w.silent, "no listener": w.refused, fmt.Sprintf("a proxy that says %q", w.proxy): w.proxy != "",
+	})
 }
 
 // takes is the time in which so many bytes go one way.
@@ -144,17 +152,7 @@ type packet struct {
 // carry moves one way of a connection. As with a socket, what was written is
 // still sent after a close.
 func (k *link) carry(open context.Context, r *route, way int, from, to net.Conn) {
-	written, sent := make(chan []byte, 256), make(chan packet, 256)
-	go func() {
-		defer close(written)
-		for buffer := make([]byte, packetBytes); ; {
-			n, err := from.Read(buffer)
-			if err != nil {
-				return
-			}
-			written <- slices.Clone(buffer[:n])
-		}
-	}()
+	written, sent := buffered(from), make(chan packet, 64)
 	go func() {
 		defer close(sent)
 		for more := true; more; {
@@ -172,6 +170,45 @@ func (k *link) carry(open context.Context, r *route, way int, from, to net.Conn)
 			_, _ = to.Write(p.data) // the other end may have gone
 		}
 	}
+}
+
+// buffered yields what is written to c, and never makes the writer wait. That may
+// hold a mutex, and virtual time stands still while another waits for one.
+func buffered(c net.Conn) <-chan []byte {
+	in, out := make(chan []byte), make(chan []byte)
+	go func() {
+		defer close(in)
+		for buffer := make([]byte, packetBytes); ; {
+			n, err := c.Read(buffer)
+			if err != nil {
+				return
+			}
+			in <- slices.Clone(buffer[:n])
+		}
+	}()
+	go func() {
+		defer close(out)
+		var queue [][]byte
+		for more := in; more != nil || len(queue) > 0; {
+			to, first := out, []byte(nil)
+			if len(queue) == 0 {
+				to = nil
+			} else {
+				first = queue[0]
+			}
+			select {
+			case to <- first:
+				queue = queue[1:]
+			case data, open := <-more:
+				if !open {
+					more = nil
+				} else {
+					queue = append(queue, data)
+				}
+			}
+		}
+	}()
+	return out
 }
 
 // send takes the link for one packet, and says when it has left.

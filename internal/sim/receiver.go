@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/rand"
@@ -19,14 +20,14 @@ import (
 )
 
 // fate is what the receiver does with an object's events, until it is mended.
-type fate int
+type fate string
 
 const (
-	welcome fate = iota
-	refused
-	hangs     // no answer
-	busy      // 503
-	postponed // 503, with a Retry-After of postponement
+	welcome   fate = "welcome"
+	refused   fate = "refused"
+	hangs     fate = "no answer"
+	busy      fate = "busy"      // 503
+	postponed fate = "postponed" // 503, with a Retry-After of postponement
 )
 
 const postponement = 10 * time.Minute
@@ -42,6 +43,13 @@ type mood struct {
 	turnAway bool          // with 503 while every worker is taken; or else requests queue
 
 	allow func() bool // a rate limit
+}
+
+func (m mood) String() string {
+	return describe(fmt.Sprint("status ", cmp.Or(m.status, http.StatusOK)), map[string]bool{
+		fmt.Sprint("Retry-After ", m.retryAfter): m.retryAfter > 0, "a portal": m.portal, "a rate limit": m.allow != nil,
+		fmt.Sprint(m.workers, " workers of ", m.work): m.workers > 0, "no queue": m.turnAway,
+	})
 }
 
 // receiver is the program at the destination.

@@ -57,7 +57,7 @@ func (l *life) fault() {
 	case 11:
 		m.allow = bucket(l.dice.between(100*time.Millisecond, time.Minute), 1+l.dice.IntN(20))
 	}
-	l.tell("the link is %+v, and the receiver %+v", w, m)
+	l.tell("the link has %v; the receiver has %v", w, m)
 	l.link.set(w)
 	l.receiver.set(m)
 }
@@ -81,7 +81,7 @@ func (l *life) trade() {
 		l.burst(1+n/10, "order", oneOf(l.dice, welcome, l.grudge), l.dice.IntN(60_000))
 	case 6:
 		f := oneOf(l.dice, refused, hangs, busy, postponed)
-		l.tell("an order comes with the fate %d, and %d good ones", f, n)
+		l.tell("an order comes with the fate %q, and %d good ones", f, n)
 		l.burst(1, "order", f, 0)
 		l.burst(n, "order", welcome, 0)
 	case 7:

@@ -16,7 +16,7 @@ func (l *life) trial() {
 	}
 	oneOf(l.dice,
 		l.thinLink, l.thinLink, l.fewWorkers, l.fewWorkers, l.rateLimit, l.rateLimit,
-		l.largestEvent, l.quiet, l.quiet, l.retryAfter, l.freshRoute, l.manyRefused,
+		l.largestEvent, l.quiet, l.quiet, l.retryAfter, l.freshRoute, l.manyRefused, l.fullDisk, l.wrongDate,
 	)()
 	l.tell("the trial is over")
 	l.link.set(weather{delay: time.Millisecond})
@@ -52,7 +52,7 @@ func (l *life) oneAtATime(backlog []*event, work time.Duration) (total time.Dura
 func (l *life) thinLink() {
 	w := weather{delay: l.dice.between(10*time.Millisecond, 300*time.Millisecond), rate: oneOf(l.dice, thinLink, 4*thinLink)}
 	small, large := oneOf(l.dice, 0, 2000, 5000), oneOf(l.dice, 0, 0, 60_000)
-	l.tell("trial: a backlog of orders with %d bytes, and a few with %d, over %+v", small, large, w)
+	l.tell("trial: a backlog of orders with %d bytes, and a few with %d, over a link with %v", small, large, w)
 	l.link.set(w)
 	backlog := slices.Concat(l.burst(60, "order", welcome, small), l.burst(8, "order", welcome, large), l.burst(12, "order", welcome, small))
 	l.keepsPace(backlog, l.oneAtATime(backlog, 0)*3/2, 1.25)
@@ -60,7 +60,7 @@ func (l *life) thinLink() {
 
 func (l *life) fewWorkers() {
 	m := mood{workers: 1, work: l.dice.between(100*time.Millisecond, oneOf(l.dice, time.Second, 12*time.Second)), turnAway: l.dice.chance(0.5)}
-	l.tell("trial: a backlog for the receiver %+v", m)
+	l.tell("trial: a backlog for a receiver with %v", m)
 	l.receiver.set(m)
 	backlog := l.burst(80, "order", welcome, 0)
 	l.keepsPace(backlog, l.oneAtATime(backlog, m.work)*3/2, 1.25)
@@ -160,4 +160,48 @@ func (l *life) manyRefused() {
 	l.deliverOne()
 	l.receiver.mend(true)
 	l.deliverOne()
+}
+
+// fullDisk moves the box to a small disk, and lets a backlog fill that.
+func (l *life) fullDisk() {
+	b := l.box
+	l.tell("trial: the receiver is away until a disk of %d bytes is full", smallDisk)
+	b.stop()
+	b.computer.disk.Store(smallDisk)
+	defer b.computer.disk.Store(largeDisk)
+	b.start()
+	l.receiver.set(mood{status: 503})
+	padding := strings.Repeat("x", 60_000)
+	var last *object
+	for o := l.place("order", welcome, padding); o != nil; o = l.place("order", welcome, padding) {
+		last = o
+		l.wait(l.dice.between(0, 100*time.Millisecond))
+	}
+	if l.dice.chance(0.5) {
+		l.outage()
+	}
+	l.judge.auditSome(10)
+	l.tell("the receiver returns")
+	l.receiver.set(mood{})
+	l.drain(l.patience())
+	if b.retain == 0 || last == nil {
+		return
+	}
+	least, _ := b.computer.since(last.changed)
+	l.wait(max(0, max(b.retain, b.retainOpen)-least) + 3*time.Minute)
+	if l.judge.freed(last); l.place("order", welcome, padding) == nil {
+		l.fail("disk", "the box has not freed itself")
+	}
+}
+
+// wrongDate gives keys that are new every chance to end early.
+func (l *life) wrongDate() {
+	l.tell("trial: orders between stops")
+	for range 3 {
+		placed := l.burst(2, "order", welcome, 0)
+		l.outage()
+		for _, e := range placed {
+			l.judge.audit(e.object)
+		}
+	}
 }
