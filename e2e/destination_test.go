@@ -128,6 +128,7 @@ func TestDestinationCommandsRefuseBadInputAndQuoteNoSecret(t *testing.T) {
 		"set hq --header Webhook-Signature:hunter2":   "2 orderd decides",
 		"set hq":                       "2 say what to change",
 		"set hq --timeout 11m":         "2 from 1ms to 10m",
+		"set hq --timeout " + address:  "2 give a number and a unit",
 		"set hq --timeout 0":           "2 from 1ms to 10m",
 		"set hq --max-in-flight 0":     "2 from 1 to 32",
 		"set hq --max-in-flight 33":    "2 from 1 to 32",
@@ -226,7 +227,7 @@ func TestTheFleetsReceiverActsOnceOnGenuineEvents(t *testing.T) {
 	_, err = fmt.Fscanf(out, "listening on %d", &port)
 	must(t, err)
 	address := fmt.Sprintf("http://127.0.0.1:%d/shop", port)
-	d.destination("set", "hq", "--url", address, "--expect", "{id}", "--new-secret") // it has only the older of the two
+	d.destination("set", "hq", "--url", address, "--expect", "accepted {id}", "--new-secret") // it has only the older of the two
 
 	s := d.serve()
 	for i := range 9 {

@@ -58,7 +58,7 @@ func usage(err error) error {
 	return usageError{err}
 }
 
-var credentials = regexp.MustCompile(`://\S*@|password=\S*`)
+var credentials = regexp.MustCompile(`://\S*\?\S*|://\S*@|password=\S*`)
 
 // redact hides the password of a URL that stood in the wrong place.
 func redact(text string) string { return credentials.ReplaceAllString(text, "[hidden]") }

@@ -9,7 +9,7 @@ package delivery
 
 import (
 	"context"
-	"errors"
+	"fmt"
 	"sync"
 	"time"
 
@@ -37,8 +37,8 @@ type Service struct {
 	period  time.Duration // of its looks at the destinations, and of saves
 	ended   chan struct{} // a sender has, so the next can start at once
 
-	mu    sync.Mutex
-	known map[string]*destination // by name; only Run changes it
+	known   map[string]*destination // by name
+	reports sync.Map                // theirs, for Measure
 }
 
 // destination is what this server has for one destination.
@@ -52,7 +52,6 @@ type destination struct {
 type stored struct {
 	plan
 	sender, challenge string // see lease
-	epoch             int64  // see fence
 }
 
 // plan is what a sender works by. When it changes, a new sender starts.
@@ -87,7 +86,7 @@ func (s *Service) Run(ctx context.Context) {
 	}
 	for name, d := range s.known {
 		if d.sender != nil {
-			<-d.sender.done
+			<-d.sender.done.Done()
 			_ = d.lease.release(name) // if not, a rival's challenge does it
 		}
 	}
@@ -101,21 +100,25 @@ func (s *Service) look() (err error) {
 		return err
 	}
 	for name, d := range s.known {
-		if d.sender != nil && d.sender.hasEnded() {
+		if d.sender != nil && d.sender.done.Err() != nil {
 			d.sender = nil
 		}
 		if _, exists := rows[name]; !exists {
 			if d.sender.stop(0); d.sender == nil {
-				s.with(func() { delete(s.known, name) })
+				delete(s.known, name)
+				s.reports.Delete(name)
 			}
 		}
 	}
 	for name, row := range rows {
 		if s.known[name] == nil {
 			d := &destination{lease: lease{db: s.db, self: s.self}, report: report{log: s.log.With().Str("destination", name).Logger()}}
-			s.with(func() { s.known[name] = d })
+			s.known[name] = d
+			s.reports.Store(name, &d.report)
 		}
-		err = errors.Join(err, s.tend(s.known[name], row, at))
+		if failed := s.tend(s.known[name], row, at); failed != nil {
+			err = fmt.Errorf("%s: %w", name, failed)
+		}
 	}
 	return err
 }
@@ -139,30 +142,24 @@ func (s *Service) tend(d *destination, row stored, at time.Time) error {
 		}
 	}
 	if held && err == nil {
-		d.sender.confirm(confirmation{at, row.epoch})
+		offer(d.sender.leased, at)
 	}
 	return err
 }
 
 func (s *Service) read() (map[string]stored, error) {
 	rows := map[string]stored{}
-	for row := range s.db.Query(`SELECT name, revision, target, sender, challenge, epoch, now_ms() FROM destinations`) {
+	for row := range s.db.Query(`SELECT name, revision, target, sender, challenge, now_ms() FROM destinations`) {
 		var r stored
 		var text string
 		var now db.Time
-		if err := errors.Join(row.Scan(&r.name, &r.revision, &text, &r.sender, &r.challenge, &r.epoch, &now), r.parse(text)); err != nil {
+		if err := row.Scan(&r.name, &r.revision, &text, &r.sender, &r.challenge, &now); err != nil {
 			return nil, err
 		}
-		if now >= db.Time(r.OldSecretUntil) {
+		if r.target = parseTarget(text); now >= db.Time(r.OldSecretUntil) {
 			r.OldSecret = ""
 		}
 		rows[r.name] = r
 	}
 	return rows, nil
-}
-
-func (s *Service) with(do func()) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	do()
 }

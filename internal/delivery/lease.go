@@ -75,17 +75,12 @@ func (l *lease) release(name string) error {
 	})
 }
 
-// confirmation tells a sender that it had the lease at some time.
-type confirmation struct {
-	at    time.Time
-	epoch int64
-}
-
-// valid says whether a request may start now. It stops a process that was frozen
-// from sending before it has learned who took over. The wall clock is asked too,
-// since the monotonic one stands still while a machine is suspended.
-func (c confirmation) valid(now time.Time) bool {
-	return now.Sub(c.at) < trustFor && now.Round(0).Sub(c.at) < trustFor
+// trusted says whether a request may start now, by a lease that was held at some
+// time. It stops a process that was frozen from sending before it has learned who
+// took over. The wall clock is asked too, since the monotonic one stands still
+// while a machine is suspended.
+func trusted(at, now time.Time) bool {
+	return now.Sub(at) < trustFor && now.Round(0).Sub(at) < trustFor
 }
 
 // newIdentity names this run of this process on this host.

@@ -41,7 +41,7 @@ func TestARivalTakesOverOnlyFromASenderThatDoesNotAnswer(t *testing.T) {
 		b.look(rival, wait, true)
 		b.look(third, wait, false)
 
-		if (confirmation{at: time.Now()}).valid(time.Now().Add(wait)) {
+		if trusted(time.Now(), time.Now().Add(wait)) {
 			t.Error("the thawed sender may send")
 		}
 		if held, err := sender.hold(beforeTheFreeze, time.Now()); held || err != nil {
@@ -76,7 +76,7 @@ func TestASenderWithoutAValidLeaseStartsNoRequest(t *testing.T) {
 		_, q := b.unsaved()
 		q.add("c", pending{3, "c_order_created", []byte("{}")}, trial{})
 		s := &sender{queue: q, pace: newPace(1)}
-		_, err := s.dispatch(t.Context(), confirmation{at: time.Now().Add(-trustFor)}, nil)
+		_, err := s.dispatch(t.Context(), time.Now().Add(-trustFor), nil)
 		if must(t, err); s.pace.flying != 0 {
 			t.Error("it sent")
 		}

@@ -1,7 +1,6 @@
 package delivery
 
 import (
-	"errors"
 	"time"
 
 	"orderd/internal/db"
@@ -41,7 +40,7 @@ type Listing struct {
 func List(r db.Reader) (Listing, error) {
 	all, err := summarize(r)
 	for i := 0; i < len(all) && err == nil; i++ {
-		var rows []undeliveredEvent
+		var rows []undelivered
 		if all[i].heldCount > 0 {
 			rows, err = readUndelivered(r, all[i].Name)
 		}
@@ -70,14 +69,14 @@ func summarize(r db.Reader) (all []Status, _ error) {
 		ORDER BY d.name`, countedEvents) {
 		var (
 			d                        Status
-			t                        target
 			text, lastError, warning string
 			oldest                   db.Time
 			ageMS                    int64
 		)
-		if err := errors.Join(row.Scan(&d.Name, &text, &lastError, &warning, &d.Waiting, &d.heldCount, &oldest, &ageMS), t.parse(text)); err != nil {
+		if err := row.Scan(&d.Name, &text, &lastError, &warning, &d.Waiting, &d.heldCount, &oldest, &ageMS); err != nil {
 			return nil, err
 		}
+		t := parseTarget(text)
 		d.URL, d.Paused, d.LastError, d.Warning = showURL(t.URL), t.Paused, orNull(lastError), orNull(warning)
 		if d.Waiting > 0 {
 			d.OldestWaitingAt, d.OldestAge = &oldest, time.Duration(max(ageMS, 0))*time.Millisecond

@@ -64,7 +64,8 @@ func change(d db.DB, name string, s Settings, prepare func(db.Tx) error) (secret
 	err = d.Write(func(tx db.Tx) error {
 		var text, warning string
 		err := cmp.Or(prepare(tx), tx.QueryRow(`SELECT target, warning FROM destinations WHERE name = $1`, name).Scan(&text, &warning))
-		if err := cmp.Or(err, t.parse(text), t.apply(s, tx.Now().Steady)); err != nil {
+		t = parseTarget(text)
+		if err := cmp.Or(err, t.apply(s, tx.Now().Steady)); err != nil {
 			return err
 		}
 		if s.URL != "" || s.Expect != nil {
@@ -127,7 +128,7 @@ func Skip(d db.DB, name, eventID string) error {
 			return err
 		}
 		all, err := readUndelivered(tx, name)
-		i := slices.IndexFunc(all, func(u undeliveredEvent) bool { return u.id == eventID && u.reason != "" })
+		i := slices.IndexFunc(all, func(u undelivered) bool { return u.id == eventID && u.reason != "" })
 		if i < 0 {
 			return cmp.Or(err, errors.New(name+" has no held event with that id; orderd destination list shows them"))
 		}

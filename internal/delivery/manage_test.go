@@ -88,22 +88,22 @@ func TestFromSendsAgainOrJumpsAheadAndTellsRetention(t *testing.T) {
 func (b *box) unsaved() (*progress, *queue) {
 	b.emit("a.created", "b.created")
 	b.exec(`UPDATE destinations SET sender = 'server'`)
-	p, q, err := loadProgress(b.db, plan{name: "hq"}, "server")
+	p := &progress{db: b.db, name: "hq", self: "server"}
+	q, err := p.load()
 	must(b.t, err)
 	q.newest = 2
 	q.add("a", pending{seq: 1, id: "a_order_created"}, trial{})
 	q.add("b", pending{seq: 2, id: "b_order_created"}, trial{})
-	try(p, q, outcome{verdict: refused, reason: "422"})
-	try(p, q, outcome{verdict: delivered})
+	try(q, outcome{verdict: refused, reason: "422"})
+	try(q, outcome{verdict: delivered})
 	return p, q
 }
 
 // try gives the next event an outcome.
-func try(p *progress, q *queue, o outcome) {
+func try(q *queue, o outcome) {
 	longAgo, now := time.Now().Add(-time.Hour), time.Now()
 	l, _ := q.next(now, now)
 	q.take(l, longAgo)
-	p.note(l.events[0].id, o)
 	q.settle(l, o, longAgo, longAgo)
 }
 
@@ -128,7 +128,7 @@ func TestASaveThatComesTooLateChangesNothing(t *testing.T) {
 			onEachDatabase(t, func(t *testing.T, b *box) {
 				p, s := b.unsaved()
 				overtake(b)
-				if _, err := p.save(s, 0); !errors.Is(err, errSuperseded) {
+				if err := p.save(s); !errors.Is(err, errSuperseded) {
 					t.Errorf("got %v", err)
 				}
 				b.wantNumber(`SELECT position + (SELECT count(*) FROM undelivered) FROM destinations`, 0)
@@ -140,12 +140,12 @@ func TestASaveThatComesTooLateChangesNothing(t *testing.T) {
 func TestASaveDoesNotUndoASkip(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		p, s := b.unsaved()
-		_, err := p.save(s, 0)
+		err := p.save(s)
 		must(t, err)
 		must(t, Skip(b.db, "hq", "a_order_created"))
 		for _, o := range []outcome{{verdict: refused, reason: "500"}, {verdict: delivered}} {
-			try(p, s, o)
-			_, err = p.save(s, 0)
+			try(s, o)
+			err = p.save(s)
 			must(t, err)
 			b.wantNumber(`SELECT count(*) FROM undelivered`, 0)
 			b.wantGivenUp("1-1")
@@ -164,13 +164,13 @@ func TestNoSaveBuildsOnOneThatIsInDoubt(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		p, s := b.unsaved()
 		p.db = doubtfulDB{b.db}
-		if _, err := p.save(s, 0); err == nil {
+		if err := p.save(s); err == nil {
 			t.Fatal("the save did not fail")
 		}
 		b.await(1, 0)
 		p.db = b.db
-		try(p, s, outcome{verdict: delivered})
-		if _, err := p.save(s, 0); !errors.Is(err, errSuperseded) {
+		try(s, outcome{verdict: delivered})
+		if err := p.save(s); !errors.Is(err, errSuperseded) {
 			t.Errorf("got %v", err)
 		}
 		b.serve()

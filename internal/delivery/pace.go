@@ -23,8 +23,9 @@ type pace struct {
 	usualBytes     int // of the events that this was found with
 	round          int // counts the cuts
 
-	busySince, answered     time.Time     // the start of the first busy request, and the last other answer
-	lastSpell               time.Duration // how long the receiver was busy before, fading
+	// A spell is a time in which lone requests are busy.
+	busySince, answered     time.Time
+	lastSpell, usualSpell   time.Duration
 	waitUntil, stoppedUntil time.Time
 }
 
@@ -75,21 +76,23 @@ func (p *pace) end(a attempt, o outcome, now time.Time) {
 	p.flying, p.bytes = p.flying-1, p.bytes-a.bytes
 }
 
-// wait is rule 8: as long again as the receiver has been busy. And rule 9: if it
-// has only just come back, as under a rate limit, nearly as long as it took then.
+// wait is rule 8: as long again as the spell has lasted. And rule 9: where spell
+// follows spell, as under a rate limit, nearly as long as they usually last.
 func (p *pace) wait(began time.Time) {
 	if p.busySince.IsZero() {
-		p.busySince, p.lastSpell = began, max(0, p.lastSpell-max(0, began.Sub(p.answered)))
+		idle := max(0, began.Sub(p.answered))
+		p.busySince, p.lastSpell, p.usualSpell = began, max(0, p.lastSpell-idle), max(0, p.usualSpell-idle)
 	}
 	lasted := began.Sub(p.busySince)
-	p.waitUntil = began.Add(min(max(shortestWait, lasted, p.lastSpell-lasted), longestWait))
+	p.waitUntil = began.Add(min(max(shortestWait, lasted, p.usualSpell-lasted), longestWait))
 }
 
 func (p *pace) answer(began, now time.Time) {
 	if !p.busySince.IsZero() {
-		p.lastSpell = min(max(p.lastSpell, began.Sub(p.busySince)), 2*longestWait)
+		spell := min(began.Sub(p.busySince), 2*longestWait)
+		p.lastSpell, p.usualSpell = spell, max(p.usualSpell, min(spell, 2*p.lastSpell)) // one outage is not usual
 	}
-	p.lastSpell -= p.lastSpell / 8
+	p.usualSpell -= p.usualSpell / 8
 	p.busySince, p.waitUntil, p.answered = time.Time{}, time.Time{}, now
 }
 

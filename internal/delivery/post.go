@@ -3,7 +3,6 @@ package delivery
 import (
 	"bytes"
 	"cmp"
-	"compress/gzip"
 	"context"
 	"errors"
 	"fmt"
@@ -66,7 +65,7 @@ func (p *poster) post(ctx context.Context, over *route, id string, body []byte) 
 	req.Header.Set("Idempotency-Key", id)
 	req.Header.Set("Webhook-Id", id)
 	req.Header.Set("Webhook-Timestamp", timestamp)
-	req.Header.Set("Webhook-Signature", p.keys.sign(id, timestamp, body))
+	req.Header.Set("Webhook-Signature", sign(p.keys, id, timestamp, body))
 
 	res, err := over.transport.RoundTrip(req) // without a client, so no redirect is followed
 	if err != nil {
@@ -80,25 +79,11 @@ func (p *poster) post(ctx context.Context, over *route, id string, body []byte) 
 	if p.Expect == "" || res.StatusCode/100 != 2 {
 		defer time.AfterFunc(answerWait, cancel).Stop()
 	}
-	return p.judge(res, readAnswer(res), id)
-}
-
-func readAnswer(res *http.Response) string {
-	var body io.Reader = res.Body
-	switch encoding := strings.ToLower(res.Header.Get("Content-Encoding")); {
-	case res.StatusCode == http.StatusSwitchingProtocols: // whose body no context ends
-		return ""
-	case encoding == "gzip" || encoding == "x-gzip":
-		unzipped, err := gzip.NewReader(body)
-		if err != nil {
-			return ""
-		}
-		body = unzipped
-	case encoding != "" && encoding != "identity":
-		return "(a body in the encoding " + encoding + ")"
+	var answer []byte
+	if res.StatusCode != http.StatusSwitchingProtocols { // whose body no context ends
+		answer, _ = io.ReadAll(io.LimitReader(res.Body, maxAnswerBody)) // what has come is evidence enough
 	}
-	text, _ := io.ReadAll(io.LimitReader(body, maxAnswerBody)) // what has come is evidence enough
-	return string(text)
+	return p.judge(res, string(answer), id)
 }
 
 var webPage = regexp.MustCompile(`(?is)^\x{feff}?\s*(<[?!].*?>\s*)*<(!doctype html|html)\b`)

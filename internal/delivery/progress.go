@@ -1,8 +1,12 @@
 package delivery
 
 import (
+	"cmp"
 	"errors"
 	"maps"
+	"slices"
+
+	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
 	"orderd/internal/events"
@@ -18,24 +22,25 @@ var errSuperseded = errors.New("the database no longer has what this sender star
 // Retention relies on one rule: every event up to the position is delivered,
 // unless it is in undelivered or given_up.
 type progress struct {
-	db   db.DB
-	plan plan
-	self string
+	db         db.DB
+	log        zerolog.Logger
+	name, self string
 
-	epoch, position    int64
-	rows               map[int64]undelivered // by seq
-	lastError, warning string
+	epoch, position int64
+	rows            map[int64]undelivered // by seq
+	lastError       string
+	warned          bool
 
-	// Not saved yet: whether anything has happened, and the last event read.
-	changed, sawWebPage bool
-	latestError         string
-	read                int64
-	readTime            db.Time
+	// Not saved yet.
+	sawWebPage bool
+	read       events.Event // the latest
 }
 
+// undelivered is a row of that table.
 type undelivered struct {
-	reason string // empty if it has not been tried
-	held   int
+	seq, held  int64
+	object, id string
+	reason     string // empty if it has not been tried
 }
 
 // fence is true of the destination's row while this sender may build on what it
@@ -46,7 +51,7 @@ const fence = `name = $1 AND sender = $2 AND epoch = $3
 	AND (position >= $4 OR EXISTS (SELECT 1 FROM events WHERE id = $4 AND created_at = $5))`
 
 func (p *progress) fenced(more ...any) []any {
-	return append([]any{p.plan.name, p.self, p.epoch, p.read, p.readTime}, more...)
+	return append([]any{p.name, p.self, p.epoch, p.read.Seq, p.read.CreatedAt}, more...)
 }
 
 // check returns errSuperseded if the fence is shut.
@@ -58,34 +63,25 @@ func (p *progress) check() error {
 	return err
 }
 
-// loadProgress also returns the queue that was saved, with all its retries due.
-func loadProgress(d db.DB, of plan, self string) (*progress, *queue, error) {
-	p := &progress{db: d, plan: of, self: self, rows: map[int64]undelivered{}}
-	err := d.QueryRow(`SELECT epoch, position, last_error, warning FROM destinations WHERE name = $1`,
-		of.name).Scan(&p.epoch, &p.position, &p.lastError, &p.warning)
-	if err != nil {
-		return nil, nil, err
-	}
-	p.latestError, p.read, p.changed = p.lastError, p.position, true
-	all, err := readUndelivered(d, of.name)
+// load returns the queue that was saved, with all its retries due.
+func (p *progress) load() (*queue, error) {
+	var warning string
+	err := p.db.QueryRow(`SELECT epoch, position, last_error, warning FROM destinations WHERE name = $1`,
+		p.name).Scan(&p.epoch, &p.position, &p.lastError, &warning)
+	all, rowsErr := readUndelivered(p.db, p.name)
+	p.warned, p.read.Seq, p.rows = warning != "", p.position, map[int64]undelivered{}
 	q := &queue{lines: map[string]*line{}, reached: p.position}
 	for _, u := range all {
-		p.rows[u.seq] = u.undelivered
-		q.add(u.object, u.pending, trial{failed: u.reason != "", reason: u.reason, held: u.held == 1})
+		p.rows[u.seq] = u
+		q.add(u.object, pending{seq: u.seq, id: u.id}, trial{failed: u.reason != "", reason: u.reason, overtaken: int(u.held), held: u.held == 1})
 	}
-	return p, q, errors.Join(err, p.check()) // that the rows belong to that position
+	return q, errors.Join(err, rowsErr, p.check()) // that the rows belong to that position
 }
 
-type undeliveredEvent struct {
-	object string
-	pending
-	undelivered
-}
-
-func readUndelivered(r db.Reader, name string) (all []undeliveredEvent, _ error) {
+func readUndelivered(r db.Reader, name string) (all []undelivered, _ error) {
 	for row := range r.Query(`SELECT e.id, e.object_id, e.type, u.error, u.held
 		FROM undelivered u JOIN events e ON e.id = u.event_id WHERE u.destination = $1 ORDER BY u.event_id`, name) {
-		var u undeliveredEvent
+		var u undelivered
 		var eventType string
 		if err := row.Scan(&u.seq, &u.object, &eventType, &u.reason, &u.held); err != nil {
 			return nil, err
@@ -96,83 +92,69 @@ func readUndelivered(r db.Reader, name string) (all []undeliveredEvent, _ error)
 	return all, nil
 }
 
-func (p *progress) note(id string, o outcome) {
-	p.changed, p.sawWebPage = true, p.sawWebPage || o.webPage
-	if o.verdict != delivered {
-		p.latestError = o.reason + " (event " + id + ")"
-	}
-}
-
-// passed gives the events that q has passed and not delivered.
-func passed(q *queue) (rows map[int64]undelivered, failing bool) {
+// passed gives the events that q has passed and not delivered, and the latest of their errors.
+func passed(q *queue) (rows map[int64]undelivered, lastError string) {
 	rows = map[int64]undelivered{}
 	for _, l := range q.lines {
-		u := undelivered{reason: l.reason}
-		if failing = failing || l.failed; l.held {
-			u.held = 1
-		}
+		reason, held := l.reason, map[bool]int64{true: 1}[l.held]
 		for _, e := range l.events {
 			if e.seq <= q.reached {
-				rows[e.seq], u = u, undelivered{}
+				rows[e.seq], reason, held = undelivered{e.seq, held, l.object, e.id, reason}, "", 0
 			}
 		}
 	}
-	return rows, failing
+	if len(rows) > 0 {
+		l := slices.MaxFunc(slices.Collect(maps.Values(q.lines)), func(a, b *line) int {
+			return cmp.Or(a.failedAt.Compare(b.failedAt), cmp.Compare(a.reason, b.reason), cmp.Compare(a.seq(), b.seq()))
+		})
+		if l.failed {
+			lastError = l.reason + " (event " + l.events[0].id + ")"
+		}
+	}
+	return rows, lastError
 }
 
-// news is what a save has stored for the first time.
-type news struct {
-	held    int
-	warning bool
-}
-
-// save stores the state of q, if that has changed. If not, and the row was last
-// seen with another epoch, it checks the fence.
-func (p *progress) save(q *queue, seenEpoch int64) (n news, _ error) {
-	if !p.changed && seenEpoch == p.epoch {
-		return n, nil
+// save stores the state of q, if that has changed.
+func (p *progress) save(q *queue) error {
+	rows, lastError := passed(q)
+	warn := p.sawWebPage && !p.warned
+	if q.reached == p.position && lastError == p.lastError && maps.Equal(rows, p.rows) && !warn {
+		return p.check()
 	}
-	rows, failing := passed(q)
-	if !failing {
-		p.latestError = ""
-	}
-	n.warning = p.sawWebPage && p.warning == ""
-	if q.reached == p.position && p.latestError == p.lastError && maps.Equal(rows, p.rows) && !n.warning {
-		p.changed = false
-		return n, p.check()
-	}
-	if err := p.db.Write(func(tx db.Tx) error { return p.write(tx, q.reached, rows, n.warning) }); err != nil {
-		return news{}, err
+	if err := p.db.Write(func(tx db.Tx) error { return p.write(tx, q.reached, lastError, rows, warn) }); err != nil {
+		return err
 	}
 	for seq, u := range rows {
-		n.held += max(0, u.held-p.rows[seq].held)
+		if u.held > p.rows[seq].held {
+			p.log.Warn().Str("event_id", u.id).Str("error", u.reason).Msg("events are held; orderd destination list shows them")
+			break
+		}
 	}
-	if n.warning {
-		p.warning = webPageWarning
+	if warn {
+		p.log.Warn().Msg(webPageWarning)
 	}
-	p.epoch, p.position, p.rows, p.lastError, p.changed = p.epoch+1, q.reached, rows, p.latestError, false
-	return n, nil
+	p.epoch, p.position, p.rows, p.lastError, p.warned = p.epoch+1, q.reached, rows, lastError, p.warned || warn
+	return nil
 }
 
 // write leaves errors to the transaction, where the first one sticks.
-func (p *progress) write(tx db.Tx, position int64, rows map[int64]undelivered, warn bool) error {
-	name := p.plan.name
+func (p *progress) write(tx db.Tx, position int64, lastError string, rows map[int64]undelivered, warn bool) error {
 	// The fence comes first, and locks the row against commands.
 	err := tx.MustChange(errSuperseded, `UPDATE destinations SET epoch = epoch + 1, position = $6, last_error = $7 WHERE `+fence,
-		p.fenced(position, p.latestError)...)
+		p.fenced(position, lastError)...)
 	if warn {
-		_ = tx.Exec(`UPDATE destinations SET warning = $2 WHERE name = $1`, name, webPageWarning)
+		_ = tx.Exec(`UPDATE destinations SET warning = $2 WHERE name = $1`, p.name, webPageWarning)
 	}
 	for seq := range p.rows {
 		if _, still := rows[seq]; !still {
-			_ = tx.Exec(`DELETE FROM undelivered WHERE event_id = $1 AND destination = $2`, seq, name)
+			_ = tx.Exec(`DELETE FROM undelivered WHERE event_id = $1 AND destination = $2`, seq, p.name)
 		}
 	}
 	for seq, u := range rows {
 		if was, known := p.rows[seq]; !known {
-			_ = tx.Exec(`INSERT INTO undelivered (event_id, destination, error, held) VALUES ($1, $2, $3, $4)`, seq, name, u.reason, u.held)
+			_ = tx.Exec(`INSERT INTO undelivered (event_id, destination, error, held) VALUES ($1, $2, $3, $4)`, seq, p.name, u.reason, u.held)
 		} else if u != was { // which does not bring back a row that was skipped meanwhile
-			_ = tx.Exec(`UPDATE undelivered SET error = $3, held = $4 WHERE event_id = $1 AND destination = $2`, seq, name, u.reason, u.held)
+			_ = tx.Exec(`UPDATE undelivered SET error = $3, held = $4 WHERE event_id = $1 AND destination = $2`, seq, p.name, u.reason, u.held)
 		}
 	}
 	return err

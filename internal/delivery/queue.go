@@ -12,10 +12,9 @@ const (
 
 	shortestRest = 200 * time.Millisecond
 
-	// An event is listed as held once it has failed again, after another got
-	// through, so often. Bad luck under a rate limit must not be enough.
-	heldIfRefused = 1
-	heldIfBusy    = 10
+	// So often must a busy event be overtaken before it is listed as held. Bad luck
+	// under a rate limit must not be enough.
+	heldIfBusy = 10
 )
 
 // pending is an event that has been read and not yet delivered.
@@ -38,7 +37,7 @@ type trial struct {
 	failed, refused bool // ever
 	reason          string
 	rest            time.Duration
-	due             time.Time
+	failedAt, due   time.Time
 	behind          int64 // the newest event when it failed
 	deliveries      int64 // the queue's count at its last try
 
@@ -61,9 +60,11 @@ type queue struct {
 	suspects   int  // lines that were refused, or are in flight and so may be
 	retried    bool // the last request was a retry
 
-	// While nothing gets through, refused events share one wait.
-	sharedRest time.Duration
-	sharedDue  time.Time
+	// While nothing gets through, refused events share one rest. Those that were never
+	// overtaken may only have met an outage, so they get every other turn.
+	sharedRest        time.Duration
+	sharedDue         time.Time
+	overtakenWentLast bool
 }
 
 // add takes events in the order of their seq.
@@ -96,11 +97,13 @@ func (q *queue) next(now, never time.Time) (_ *line, due time.Time) {
 		} else if q.waitsWithTheRefused(l) {
 			at = later(at, q.sharedDue)
 		}
-		if !at.After(now) {
+		if at.After(now) {
+			due = slices.MinFunc([]time.Time{due, at}, time.Time.Compare)
+		} else if !q.waitsWithTheRefused(l) || (l.overtaken > 0) != q.overtakenWentLast {
 			retry = l
 			break
-		} else if at.Before(due) {
-			due = at
+		} else if retry == nil {
+			retry = l // unless one of the other kind waits too
 		}
 	}
 	if len(q.untried) == 0 || q.tooManyRefused() {
@@ -129,7 +132,7 @@ func (q *queue) take(l *line, now time.Time) {
 		q.suspects++
 	case q.waitsWithTheRefused(l):
 		q.sharedRest = doubled(q.sharedRest, shortestRest)
-		q.sharedDue = now.Add(q.sharedRest)
+		q.sharedDue, q.overtakenWentLast = now.Add(q.sharedRest), l.overtaken > 0
 	}
 	if l.failed && l.deliveries < q.deliveries {
 		l.overtaken++
@@ -144,8 +147,8 @@ func (q *queue) settle(l *line, o outcome, began, now time.Time) {
 		q.deliveries, q.sharedRest, q.sharedDue = q.deliveries+1, 0, now
 		l.events, l.trial = slices.Delete(l.events, 0, 1), trial{}
 	} else {
-		l.failed, l.refused, l.reason, l.behind = true, l.refused || o.verdict == refused, o.reason, q.newest
-		l.held = l.held || l.overtaken >= heldIfBusy || o.verdict == refused && l.overtaken >= heldIfRefused
+		l.held = l.held || l.overtaken >= heldIfBusy || l.refused && o.verdict == refused && l.overtaken > 0
+		l.failed, l.failedAt, l.refused, l.reason, l.behind = true, now, l.refused || o.verdict == refused, o.reason, q.newest
 		// Rule 4, and rule 10 for the event.
 		l.rest = doubled(l.rest, shortestRest)
 		l.due = later(began.Add(l.rest), now.Add(o.retryAfter))

@@ -1,6 +1,7 @@
 package delivery
 
 import (
+	"cmp"
 	"sync/atomic"
 	"time"
 
@@ -29,11 +30,11 @@ func (r *report) note(o outcome, held bool, now time.Time) {
 		r.failingSince, r.down = time.Time{}, false
 		return
 	}
-	switch r.failures.Add(1); {
-	case held || r.down:
-	case r.failingSince.IsZero():
-		r.failingSince = now
-	case now.Sub(r.failingSince) >= blip:
+	if r.failures.Add(1); held || r.down {
+		return
+	}
+	r.failingSince = cmp.Or(r.failingSince, now)
+	if now.Sub(r.failingSince) >= blip || o.stopsAll && o.retryAfter >= longestWait {
 		r.log.Warn().Str("error", o.reason).Msg("destination is down; its events wait")
 		r.down = true
 	}
@@ -44,18 +45,16 @@ func (r *report) note(o outcome, held bool, now time.Time) {
 func (s *Service) Measure(scrape *observe.Scrape) {
 	all, _ := summarize(s.db)
 	for _, d := range all {
-		var deliveries, failures int64
-		s.with(func() {
-			if known := s.known[d.Name]; known != nil {
-				deliveries, failures = known.report.deliveries.Load(), known.report.failures.Load()
-			}
-		})
+		r := new(report)
+		if known, ok := s.reports.Load(d.Name); ok {
+			r = known.(*report)
+		}
 		label := []string{"destination", d.Name}
 		scrape.Gauge("orderd_destination_waiting_events", "Events not yet delivered, with the held ones.", float64(d.Waiting), label...)
 		scrape.Gauge("orderd_destination_oldest_waiting_seconds", "The age of the oldest waiting event, or 0.", d.OldestAge.Seconds(), label...)
 		scrape.Gauge("orderd_destination_held_events", "Events that fail while others get through.", float64(d.heldCount), label...)
-		scrape.Counter("orderd_destination_deliveries_total", "Attempts by this server that delivered an event.", float64(deliveries), label...)
-		scrape.Counter("orderd_destination_failures_total", "Attempts by this server that failed.", float64(failures), label...)
+		scrape.Counter("orderd_destination_deliveries_total", "Attempts by this server that delivered an event.", float64(r.deliveries.Load()), label...)
+		scrape.Counter("orderd_destination_failures_total", "Attempts by this server that failed.", float64(r.failures.Load()), label...)
 	}
 }
 

@@ -28,7 +28,7 @@ type poster struct {
 	machine machine.Machine
 	url     string
 	headers http.Header
-	keys    signer
+	keys    [][]byte
 	secrets secrets
 
 	current *route
@@ -37,7 +37,7 @@ type poster struct {
 
 func newPoster(m machine.Machine, t target) (*poster, error) {
 	u, urlErr := parseURL(t.URL)
-	keys, keyErr := newSigner(t.Secret, t.OldSecret)
+	keys, keyErr := signingKeys(t.Secret, t.OldSecret)
 	if err := errors.Join(urlErr, keyErr); err != nil {
 		return nil, err
 	}
@@ -56,6 +56,7 @@ func newPoster(m machine.Machine, t target) (*poster, error) {
 	if p.headers.Get("User-Agent") == "" {
 		p.headers.Set("User-Agent", "orderd")
 	}
+	p.headers.Del("Accept-Encoding") // or Go would leave a gzipped answer as it is
 	p.headers.Set("Content-Type", "application/json")
 	return p, nil
 }
@@ -95,7 +96,8 @@ func (p *poster) route(now time.Time) *route {
 		},
 		TLSClientConfig: p.trust.config.Clone(), TLSHandshakeTimeout: connecting,
 		MaxIdleConnsPerHost: maxInFlight, IdleConnTimeout: routeLife,
-		MaxResponseHeaderBytes: maxAnswerHeader, DisableCompression: true, ForceAttemptHTTP2: true,
+		MaxResponseHeaderBytes: maxAnswerHeader, ForceAttemptHTTP2: true,
+		HTTP2: &http.HTTP2Config{WriteByteTimeout: connecting + routeLife}, // or a write could outlast its request for ever
 	}
 	return p.current
 }

@@ -8,7 +8,6 @@ import (
 
 	"github.com/go-json-experiment/json"
 
-	"orderd/internal/db"
 	"orderd/internal/events"
 )
 
@@ -17,7 +16,6 @@ const pageEvents = 256 // read from the feed at a time
 // sender delivers to one destination by one plan. One goroutine owns all of it.
 // Others read the feed and make the requests.
 type sender struct {
-	db       db.DB
 	plan     plan
 	report   *report
 	poster   *poster
@@ -25,10 +23,10 @@ type sender struct {
 	pace     pace
 	progress *progress
 
-	results       chan result
-	confirmations chan confirmation
-	stopping      chan time.Duration // the grace
-	done          chan struct{}
+	results  chan result
+	leased   chan time.Time     // when the lease was last seen to be held; each has it save
+	stopping chan time.Duration // the grace
+	done     context.Context
 }
 
 // result is an attempt that has ended.
@@ -43,18 +41,21 @@ func (s *Service) startSender(p plan, r *report) (*sender, error) {
 	if err != nil {
 		return nil, err
 	}
-	progress, queue, err := loadProgress(s.db, p, s.self)
+	progress := &progress{db: s.db, log: r.log, name: p.name, self: s.self}
+	queue, err := progress.load()
 	if err != nil {
 		return nil, err
 	}
+	done, end := context.WithCancel(context.Background())
 	started := &sender{
-		db: s.db, plan: p, report: r, poster: poster, queue: queue, pace: newPace(p.MaxInFlight), progress: progress,
-		results: make(chan result, maxInFlight), confirmations: make(chan confirmation, 1),
-		stopping: make(chan time.Duration, 1), done: make(chan struct{}),
+		plan: p, report: r, poster: poster, queue: queue, pace: newPace(p.MaxInFlight), progress: progress,
+		results: make(chan result, maxInFlight), leased: make(chan time.Time, 1), stopping: make(chan time.Duration, 1), done: done,
 	}
 	go func() {
-		started.run(s.feed)
-		close(started.done)
+		if err := started.run(s.feed); err != nil && !errors.Is(err, errSuperseded) {
+			r.log.Warn().Err(err).Msg("the latest deliveries were not saved, so they will be sent again")
+		}
+		end()
 		offer(s.ended, struct{}{})
 	}()
 	return started, nil
@@ -68,9 +69,6 @@ func offer[T any](c chan<- T, v T) {
 	}
 }
 
-// confirm lets the sender go on, and has it save.
-func (s *sender) confirm(c confirmation) { offer(s.confirmations, c) }
-
 // stop has the sender, if there is one, finish its requests and save.
 func (s *sender) stop(grace time.Duration) {
 	if s != nil {
@@ -78,17 +76,8 @@ func (s *sender) stop(grace time.Duration) {
 	}
 }
 
-func (s *sender) hasEnded() bool {
-	select {
-	case <-s.done:
-		return true
-	default:
-		return false
-	}
-}
-
 // run returns when the sender is stopped or superseded.
-func (s *sender) run(feed *events.Feed) {
+func (s *sender) run(feed *events.Feed) error {
 	var helpers sync.WaitGroup
 	defer s.poster.close()
 	defer helpers.Wait()
@@ -97,12 +86,12 @@ func (s *sender) run(feed *events.Feed) {
 	pages, position := make(chan events.Batch), s.progress.position
 	helpers.Go(func() { s.read(ctx, feed, position, pages) })
 
-	var lease confirmation
+	var leased time.Time
 	wake := time.NewTimer(longestWait)
 	defer wake.Stop()
 	trouble := trouble{log: s.report.log, what: "cannot read or save what is to be sent"}
 	for {
-		next, err := s.dispatch(ctx, lease, &helpers)
+		next, err := s.dispatch(ctx, leased, &helpers)
 		wake.Reset(time.Until(next))
 		wanted := pages
 		if !s.queue.wantsEvents() {
@@ -113,25 +102,22 @@ func (s *sender) run(feed *events.Feed) {
 		case r := <-s.results:
 			s.settle(r)
 		case page := <-wanted:
-			if s.take(page) != nil { // the page is lost, so start afresh
-				return
+			if err := s.take(page); err != nil { // the page is lost, so start afresh
+				return errors.Join(err, s.progress.save(s.queue))
 			}
-		case lease = <-s.confirmations:
-			if err = errors.Join(err, s.save(lease.epoch)); errors.Is(err, errSuperseded) {
-				return
+		case leased = <-s.leased:
+			if err = errors.Join(err, s.progress.save(s.queue)); errors.Is(err, errSuperseded) {
+				return err
 			}
 			trouble.note(err)
 		case grace := <-s.stopping:
 			defer time.AfterFunc(grace, cutOff).Stop()
-			for flying := s.pace.flying; flying > 0; flying-- {
+			for range s.pace.flying {
 				if r := <-s.results; r.verdict != busy || ctx.Err() == nil { // being cut off says nothing of the receiver
 					s.settle(r)
 				}
 			}
-			if err := s.save(s.progress.epoch); !errors.Is(err, errSuperseded) {
-				trouble.note(err)
-			}
-			return
+			return s.progress.save(s.queue)
 		}
 	}
 }
@@ -163,20 +149,20 @@ func (s *sender) take(page events.Batch) error {
 	for _, e := range page.Events {
 		body, _ := json.Marshal(e) // if that fails, dispatch finds out why
 		s.queue.add(e.ObjectID, pending{e.Seq, e.ID, body}, trial{})
-		s.progress.read, s.progress.readTime = e.Seq, e.CreatedAt
+		s.progress.read = e
 	}
 	return nil
 }
 
 // dispatch starts every request that may go, and says when time alone will let
 // another.
-func (s *sender) dispatch(ctx context.Context, lease confirmation, requests *sync.WaitGroup) (next time.Time, _ error) {
+func (s *sender) dispatch(ctx context.Context, leased time.Time, requests *sync.WaitGroup) (next time.Time, _ error) {
 	for {
 		now := time.Now()
 		notByTime := now.Add(time.Hour)
 		if at := s.pace.opensAt(); at.After(now) {
 			return at, nil
-		} else if !s.pace.fits(0) || !lease.valid(now) || len(s.stopping) > 0 {
+		} else if !s.pace.fits(0) || !trusted(leased, now) || len(s.stopping) > 0 {
 			return notByTime, nil
 		}
 		l, due := s.queue.next(now, notByTime)
@@ -185,7 +171,7 @@ func (s *sender) dispatch(ctx context.Context, lease confirmation, requests *syn
 		}
 		e := &l.events[0]
 		if e.body == nil {
-			stored, err := events.Get(s.db, e.seq)
+			stored, err := events.Get(s.progress.db, e.seq)
 			if err == nil {
 				e.body, err = json.Marshal(stored)
 			}
@@ -205,21 +191,9 @@ func (s *sender) dispatch(ctx context.Context, lease confirmation, requests *syn
 }
 
 func (s *sender) settle(r result) {
-	now, id := time.Now(), r.line.events[0].id
+	now := time.Now()
 	s.pace.end(r.attempt, r.outcome, now)
 	s.queue.settle(r.line, r.outcome, r.began, now)
-	s.progress.note(id, r.outcome)
 	s.report.note(r.outcome, r.line.held, now)
-}
-
-// save is given the epoch that the destination's row was last seen to have.
-func (s *sender) save(epoch int64) error {
-	news, err := s.progress.save(s.queue, epoch)
-	if news.held > 0 {
-		s.report.log.Warn().Int("count", news.held).Msg("events are held; orderd destination list shows them")
-	}
-	if news.warning {
-		s.report.log.Warn().Msg(webPageWarning)
-	}
-	return err
+	s.progress.sawWebPage = s.progress.sawWebPage || r.webPage
 }

@@ -17,11 +17,8 @@ func newSecret() string {
 	return secretPrefix + base64.StdEncoding.EncodeToString(key)
 }
 
-// signer holds the keys that sign: one, or two while a secret is being replaced.
-type signer [][]byte
-
-func newSigner(secrets ...string) (signer, error) {
-	var keys signer
+// signingKeys are one, or two while a secret is being replaced.
+func signingKeys(secrets ...string) (keys [][]byte, _ error) {
 	for _, secret := range secrets {
 		key, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(secret, secretPrefix))
 		if err != nil {
@@ -35,7 +32,7 @@ func newSigner(secrets ...string) (signer, error) {
 }
 
 // sign gives the value of webhook-signature, as Standard Webhooks defines it.
-func (keys signer) sign(id, timestamp string, body []byte) string {
+func sign(keys [][]byte, id, timestamp string, body []byte) string {
 	signatures := make([]string, len(keys))
 	for i, key := range keys {
 		mac := hmac.New(sha256.New, key)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/go-json-experiment/json"
@@ -37,12 +38,13 @@ type target struct {
 	Paused         bool   `json:"paused"`
 }
 
-func (t *target) parse(stored string) error {
-	*t = target{TimeoutMS: DefaultTimeout.Milliseconds(), MaxInFlight: maxInFlight}
-	if stored != "" && json.Unmarshal([]byte(stored), t) != nil {
-		return errors.New("a destination's stored settings are damaged; remove it, and add it again")
+// parseTarget leaves of a damaged one a target that newPoster refuses.
+func parseTarget(stored string) target {
+	t := target{TimeoutMS: DefaultTimeout.Milliseconds(), MaxInFlight: maxInFlight}
+	if json.Unmarshal([]byte(stored), &t) != nil {
+		t.URL = ""
 	}
-	return nil
+	return t
 }
 
 func (t *target) Timeout() time.Duration { return time.Duration(t.TimeoutMS) * time.Millisecond }
@@ -67,7 +69,7 @@ func (s Settings) Check() error {
 		return errors.New("--timeout: give from 1ms to 10m")
 	case s.MaxInFlight != nil && (*s.MaxInFlight < 1 || *s.MaxInFlight > maxInFlight):
 		return fmt.Errorf("--max-in-flight: give from 1 to %d", maxInFlight)
-	case s.Expect != nil && (len(*s.Expect) > maxExpectBytes || !plain(*s.Expect)):
+	case s.Expect != nil && (len(*s.Expect) > maxExpectBytes || !plain(*s.Expect) || *s.Expect != "" && strings.TrimSpace(*s.Expect) == ""):
 		return fmt.Errorf("--expect: give one line of text, of at most %d bytes", maxExpectBytes)
 	case s.URL != "" && CheckURL(s.URL) != nil:
 		return CheckURL(s.URL)

@@ -10,6 +10,7 @@ import (
 func (l *life) trial() {
 	l.link.set(weather{delay: l.dice.between(time.Millisecond, 50*time.Millisecond)})
 	l.receiver.set(mood{})
+	l.wait(grace) // in which the sender forgets the last rate limit
 	if l.dice.chance(0.5) {
 		l.burst(40, "order", welcome, 0) // so that the sender is used to a good link
 		l.drain(l.patience())
@@ -68,14 +69,27 @@ func (l *life) fewWorkers() {
 
 func (l *life) rateLimit() {
 	interval := l.dice.between(100*time.Millisecond, oneOf(l.dice, time.Second, time.Second, 30*time.Second))
-	burst, kind := oneOf(l.dice, 1, 5, 20), l.dice.IntN(2)
+	burst, kind := oneOf(l.dice, 1, 2, 5, 20), l.dice.IntN(2)
+	var backlog []*event
+	if l.dice.chance(0.3) {
+		l.tell("the receiver is away while a backlog gathers")
+		l.receiver.set(mood{status: 503})
+		backlog = l.burst(80, "order", welcome, 0)
+		l.wait(l.dice.between(time.Second, 5*time.Minute))
+	}
 	m := mood{allow: []func(time.Duration, int) func() bool{bucket, quota}[kind](interval, burst)}
 	if l.dice.chance(0.2) {
 		m.retryAfter = (interval + time.Second/2).Round(time.Second)
 	}
 	l.tell("trial: a backlog under a %s of one each %s, %d at a time; Retry-After %s", []string{"bucket", "quota"}[kind], interval, burst, m.retryAfter)
 	l.receiver.set(m)
-	backlog := l.burst(80, "order", welcome, 0)
+	if back := time.Now(); backlog == nil {
+		backlog = l.burst(80, "order", welcome, 0)
+	} else {
+		for l.judge.requestsSince(back) == 0 && time.Since(back) < grace {
+			l.wait(100 * time.Millisecond)
+		}
+	}
 	l.keepsPace(backlog, 2*time.Duration(len(backlog))*max(interval, m.retryAfter), 2.5)
 }
 
@@ -158,6 +172,13 @@ func (l *life) manyRefused() {
 	l.receiver.mend(false)
 	l.burst(n, "order", refused, 0)
 	l.deliverOne()
+	l.wait(l.dice.between(time.Minute, 3*time.Minute))
+	l.tell("another good order meets a moment of 500s")
+	l.receiver.set(mood{status: 500})
+	unlucky := l.burst(1, "order", welcome, 0)
+	l.wait(time.Second)
+	l.receiver.set(mood{})
+	l.arrive("turns", unlucky, l.patience())
 	l.receiver.mend(true)
 	l.deliverOne()
 }
