@@ -4,7 +4,7 @@ import "time"
 
 const (
 	maxInFlight  = 32
-	shortestWait = 5 * time.Millisecond
+	shortestWait = 10 * time.Millisecond
 	longestWait  = time.Minute
 
 	// At most one request in this many finds out that the window is too large.
@@ -24,7 +24,7 @@ type pace struct {
 	round          int // counts the cuts
 
 	// A spell is a time in which lone requests are busy.
-	busySince, answered     time.Time
+	busySince, wellSince    time.Time
 	lastSpell, usualSpell   time.Duration
 	waitUntil, stoppedUntil time.Time
 }
@@ -80,8 +80,8 @@ func (p *pace) end(a attempt, o outcome, now time.Time) {
 // follows spell, as under a rate limit, nearly as long as they usually last.
 func (p *pace) wait(began time.Time) {
 	if p.busySince.IsZero() {
-		idle := max(0, began.Sub(p.answered))
-		p.busySince, p.lastSpell, p.usualSpell = began, max(0, p.lastSpell-idle), max(0, p.usualSpell-idle)
+		well := max(0, began.Sub(p.wellSince))
+		p.busySince, p.lastSpell, p.usualSpell = began, max(0, p.lastSpell-well), max(0, p.usualSpell-well)
 	}
 	lasted := began.Sub(p.busySince)
 	p.waitUntil = began.Add(min(max(shortestWait, lasted, p.usualSpell-lasted), longestWait))
@@ -90,10 +90,10 @@ func (p *pace) wait(began time.Time) {
 func (p *pace) answer(began, now time.Time) {
 	if !p.busySince.IsZero() {
 		spell := min(began.Sub(p.busySince), 2*longestWait)
-		p.lastSpell, p.usualSpell = spell, max(p.usualSpell, min(spell, 2*p.lastSpell)) // one outage is not usual
+		p.wellSince, p.lastSpell, p.usualSpell = now, max(spell, p.lastSpell/2), max(p.usualSpell, min(spell, 2*p.lastSpell)) // one outage is not usual
 	}
-	p.usualSpell -= p.usualSpell / 8
-	p.busySince, p.waitUntil, p.answered = time.Time{}, time.Time{}, now
+	p.usualSpell -= p.usualSpell / 10
+	p.busySince, p.waitUntil = time.Time{}, time.Time{}
 }
 
 // doubled is the wait that follows d.
