@@ -13,6 +13,8 @@ import (
 	"strings"
 
 	"github.com/go-json-experiment/json/jsontext"
+
+	"orderd/internal/fields"
 )
 
 // maxDepth bounds the recursion below. The body itself is at depth 1.
@@ -57,6 +59,12 @@ func fingerprint(body []byte) (payload, error) {
 	}
 	sum := sha256.Sum256(members.appendTo(make([]byte, 0, len(body))))
 	return payload{sent: body, members: members, hash: hex.EncodeToString(sum[:])}, nil
+}
+
+// parseFields reads a body that needs no hash by the same rule.
+func parseFields(body []byte) (*fields.Body, error) {
+	p, err := fingerprint(body)
+	return fields.NewBody(p.members, p.sent), err
 }
 
 const jsonSpace = " \t\r\n"

@@ -45,7 +45,6 @@ type attempt struct {
 type replay struct {
 	attempt
 	response
-	createdAt db.Time
 	expiresAt db.Time
 }
 
@@ -147,9 +146,19 @@ func (r *replays) once(a attempt, validate func() (action, error)) (_ replay, re
 
 // find returns what the attempt's key holds. If the key is bound to another
 // request, it is found, and the error is the refusal.
+//
+// An expired key holds nothing, whether or not the sweep has come by. now_ms() is
+// the steady clock that schema.sql describes.
 func (r *replays) find(a attempt) (held replay, found bool, err error) {
-	if held, found, err = r.lookUp(a.clientID, a.key); !found {
-		return held, false, err
+	err = r.db.QueryRow(`
+		SELECT method, path, request_hash, response_status, response_location, response_body, expires_at
+		FROM request_replays
+		WHERE client_id = $1 AND request_key = $2 AND expires_at > now_ms()`, a.clientID, a.key,
+	).Scan(&held.method, &held.path, &held.hash, &held.status, &held.location, &held.body, &held.expiresAt)
+	if errors.Is(err, db.ErrNoRows) {
+		return replay{}, false, nil
+	} else if err != nil {
+		return replay{}, false, err
 	}
 	var p *problem.Problem
 	switch {
@@ -162,21 +171,6 @@ func (r *replays) find(a attempt) (held replay, found bool, err error) {
 	}
 	p.Resource = held.location
 	return held, true, p
-}
-
-// lookUp reads a client's key. An expired key holds nothing, whether or not the
-// sweep has come by. now_ms() is the steady clock that schema.sql describes.
-func (r *replays) lookUp(clientID int64, key string) (held replay, found bool, err error) {
-	held.clientID, held.key = clientID, key
-	err = r.db.QueryRow(`
-		SELECT method, path, request_hash, response_status, response_location, response_body, created_at, expires_at
-		FROM request_replays
-		WHERE client_id = $1 AND request_key = $2 AND expires_at > now_ms()`, clientID, key,
-	).Scan(&held.method, &held.path, &held.hash, &held.status, &held.location, &held.body, &held.createdAt, &held.expiresAt)
-	if errors.Is(err, db.ErrNoRows) {
-		return replay{}, false, nil
-	}
-	return held, err == nil, err
 }
 
 // write commits the action and the key in one transaction. After a crash before
@@ -193,8 +187,7 @@ func (r *replays) write(a attempt, do action) (won replay, err error) {
 		if err != nil {
 			return err
 		}
-		now := tx.Now().Steady
-		won = replay{a, res, now, now.Add(r.ttl)}
+		won = replay{a, res, tx.Now().Steady.Add(r.ttl)}
 		return claim(tx, won)
 	})
 	return won, err
@@ -216,5 +209,33 @@ func claim(tx db.Tx, r replay) error {
 			response_status = excluded.response_status, response_location = excluded.response_location,
 			response_body = excluded.response_body, created_at = excluded.created_at, expires_at = excluded.expires_at
 		WHERE request_replays.expires_at <= excluded.created_at`,
-		r.clientID, r.key, r.method, r.path, r.hash, r.status, r.location, r.body, r.createdAt, r.expiresAt)
+		r.clientID, r.key, r.method, r.path, r.hash, r.status, r.location, r.body, tx.Now().Steady, r.expiresAt)
+}
+
+// keyedIf is for an endpoint that is safe to repeat, and so needs no key, unless
+// its body has the member.
+func (r *replays) keyedIf(member string, e endpoint) handler {
+	return func(c *web.Call) error {
+		p, err := web.ReadJSON(c, fingerprint)
+		if err != nil {
+			return err
+		}
+		if p.members[member] != nil {
+			key, err := c.Key()
+			if err != nil {
+				return err
+			}
+			return r.serve(c, key, p, e)
+		}
+		do, err := e(newRequest(c, p))
+		if err != nil {
+			return err
+		}
+		var res response
+		err = r.db.WriteFor(c.Caller.ID, func(tx db.Tx) (err error) {
+			res, err = do(tx)
+			return err
+		})
+		return c.Reply(res.body, err)
+	}
 }

@@ -13,7 +13,6 @@ import (
 	"orderd/internal/api"
 	"orderd/internal/db"
 	"orderd/internal/events"
-	"orderd/internal/fields"
 	"orderd/internal/observe"
 	"orderd/internal/problem"
 	"orderd/internal/tokens"
@@ -30,7 +29,7 @@ func newServer(d db.DB, ttl time.Duration, now func() time.Time, log zerolog.Log
 	return &server{
 		API: api.API{
 			DB: d, Guard: tokens.NewGuard(d, now), Feed: events.NewFeed(d), Observer: observe.New(log),
-			ReadFields: readFields,
+			Parse: parseFields,
 		},
 		replays: &replays{d, ttl},
 	}
@@ -50,7 +49,7 @@ type (
 
 func (s *server) routes() []route {
 	const client, operator, anyone = tokens.Client, tokens.Operator, tokens.Nobody
-	keyed, orders, withdrawals := s.replays.keyed, orders(), withdrawals()
+	keyed, keyedIf, orders, withdrawals := s.replays.keyed, s.replays.keyedIf, orders(), withdrawals()
 	return []route{
 		{"/orders", client, methods{"POST": keyed(placeOrder), "GET": s.List(orders)}},
 		{"/orders/{id}", client, methods{"GET": s.Get(orders)}},
@@ -58,16 +57,16 @@ func (s *server) routes() []route {
 		{"/withdrawals", client, methods{"POST": keyed(requestWithdrawal), "GET": s.List(withdrawals)}},
 		{"/withdrawals/{id}", client, methods{"GET": s.Get(withdrawals)}},
 		{"/events", client, methods{"GET": s.Events}},
-		{"/replays", client, methods{"GET": s.showKey}},
+		{"/replays", client, methods{"GET": s.Key}},
 
 		{"/admin/orders", operator, methods{"GET": s.List(orders)}},
 		{"/admin/orders/{id}", operator, methods{"GET": s.Get(orders)}},
 		{"/admin/orders/{id}/events", operator, methods{"GET": s.History(orders)}},
-		{"/admin/orders/{id}/status", operator, methods{"PUT": s.keyedIf("from", setStatus(orders))}},
+		{"/admin/orders/{id}/status", operator, methods{"PUT": keyedIf("from", setStatus(orders))}},
 		{"/admin/withdrawals", operator, methods{"GET": s.List(withdrawals)}},
 		{"/admin/withdrawals/{id}", operator, methods{"GET": s.Get(withdrawals)}},
 		{"/admin/withdrawals/{id}/events", operator, methods{"GET": s.History(withdrawals)}},
-		{"/admin/withdrawals/{id}/status", operator, methods{"PUT": s.keyedIf("from", setStatus(withdrawals))}},
+		{"/admin/withdrawals/{id}/status", operator, methods{"PUT": keyedIf("from", setStatus(withdrawals))}},
 		{"/admin/market", operator, s.Gate(api.Market)},
 		{"/admin/accounts/{client}", operator, s.Gate(s.Account)},
 		{"/admin/instruments/{isin}", operator, s.Gate(api.Instrument)},
@@ -97,9 +96,8 @@ func (s *server) serve(r route) http.HandlerFunc {
 	s.Observer.Expect(r.path, slices.Collect(maps.Keys(r.methods))...)
 	return func(w http.ResponseWriter, req *http.Request) {
 		c := web.NewCall(w, req, r.path)
-		defer s.Observer.Record(c)
-		defer s.wakeReaders(c)
-		err := web.Recover(func() error {
+		defer s.Done(c)
+		err := problem.Recover(func() error {
 			handle, err := c.Pick(r.methods)
 			if err != nil {
 				return err
@@ -126,73 +124,4 @@ func (s *server) serve(r route) http.HandlerFunc {
 			c.Fail(problem.New(problem.Internal, "Something went wrong in the server; send the same request again"), err)
 		}
 	}
-}
-
-// wakeReaders follows a call that may have added an event.
-func (s *server) wakeReaders(c *web.Call) {
-	if c.Outcome == web.Created || c.Request.Method == http.MethodPut {
-		s.Feed.Wake()
-	}
-}
-
-// keyedIf is for an endpoint that is safe to repeat, and so needs no key, unless
-// its body has the member.
-func (s *server) keyedIf(member string, e endpoint) handler {
-	return func(c *web.Call) error {
-		p, err := readPayload(c)
-		if err != nil {
-			return err
-		}
-		if p.members[member] != nil {
-			key, err := c.Key()
-			if err != nil {
-				return err
-			}
-			return s.replays.serve(c, key, p, e)
-		}
-		do, err := e(newRequest(c, p))
-		if err != nil {
-			return err
-		}
-		var res response
-		err = s.DB.WriteFor(c.Caller.ID, func(tx db.Tx) (err error) {
-			res, err = do(tx)
-			return err
-		})
-		return c.Reply(res.body, err)
-	}
-}
-
-func readPayload(c *web.Call) (payload, error) {
-	if err := c.NoQuery(); err != nil {
-		return payload{}, err
-	}
-	return web.ReadJSON(c, fingerprint)
-}
-
-func readFields(c *web.Call) (*fields.Body, error) {
-	p, err := readPayload(c)
-	return fields.NewBody(p.members, p.sent), err
-}
-
-func (s *server) showKey(c *web.Call) error {
-	key, err := c.QueriedKey()
-	if err != nil {
-		return err
-	}
-	held, found, err := s.replays.lookUp(c.Caller.ID, key)
-	if err == nil && !found {
-		err = problem.New(problem.NotFound, "The key holds nothing now. An attempt that went unanswered may still commit, "+
-			"so only a retry with the same key settles it")
-	}
-	return c.Reply(struct {
-		Key       string  `json:"key"`
-		Method    string  `json:"method"`
-		Path      string  `json:"path"`
-		Hash      string  `json:"request_hash"`
-		Status    int     `json:"status"`
-		Response  db.JSON `json:"response"`
-		CreatedAt db.Time `json:"created_at"`
-		ExpiresAt db.Time `json:"expires_at"`
-	}{held.key, held.method, held.path, held.hash, held.status, held.body, s.DB.Wall(held.createdAt), s.DB.Wall(held.expiresAt)}, err)
 }

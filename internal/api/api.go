@@ -20,13 +20,21 @@ import (
 
 // API is what the handlers work with.
 type API struct {
-	DB         db.DB
-	Guard      *tokens.Guard
-	Feed       *events.Feed
-	Observer   *observe.Observer
-	ReadFields func(*web.Call) (*fields.Body, error)
+	DB       db.DB
+	Guard    *tokens.Guard
+	Feed     *events.Feed
+	Observer *observe.Observer
+	Parse    func([]byte) (*fields.Body, error) // reads a body as keyed requests do
 
 	timelines record.Timelines
+}
+
+// Done follows every call. One that may have added an event wakes the feed's readers.
+func (a *API) Done(c *web.Call) {
+	if c.Outcome == web.Created || c.Request.Method == http.MethodPut {
+		a.Feed.Wake()
+	}
+	a.Observer.Record(c)
 }
 
 // Metrics shows Prometheus text.

@@ -5,6 +5,7 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/fields"
+	"orderd/internal/paging"
 	"orderd/internal/problem"
 	"orderd/internal/state"
 	"orderd/internal/tokens"
@@ -26,7 +27,7 @@ func (a *API) Gate(find func(*web.Call) (state.Gate, error)) map[string]web.Hand
 			return c.Reply(map[string]bool{g.Field: open}, err)
 		},
 		"PUT": func(c *web.Call) error {
-			body, err := a.ReadFields(c)
+			body, err := web.ReadJSON(c, a.Parse)
 			if err != nil {
 				return err
 			}
@@ -47,7 +48,7 @@ func (a *API) Gate(find func(*web.Call) (state.Gate, error)) map[string]web.Hand
 // Closures shows a page of what is closed.
 func (a *API) Closures(c *web.Call) error {
 	q := c.Query()
-	cursor, limit := q.Text("cursor", state.ParseCursor), q.Int("limit", db.MaxLimit, 1, db.MaxLimit)
+	cursor, limit := q.Text("cursor", state.ParseCursor), q.Int("limit", paging.MaxLimit, 1, paging.MaxLimit)
 	if err := q.Err(); err != nil {
 		return err
 	}

@@ -6,6 +6,7 @@ import (
 	"orderd/internal/db"
 	"orderd/internal/events"
 	"orderd/internal/fields"
+	"orderd/internal/paging"
 	"orderd/internal/record"
 	"orderd/internal/tokens"
 	"orderd/internal/web"
@@ -35,7 +36,7 @@ func (a *API) List(kind record.Kind) web.Handler {
 		var limit int
 		export := q.Given("format", fields.OneOf("json", "csv")) == "csv"
 		if !export {
-			cursor, limit = q.Text("cursor", record.ParseCursor), q.Int("limit", db.DefaultLimit, 1, db.MaxLimit)
+			cursor, limit = q.Text("cursor", record.ParseCursor), q.Int("limit", paging.DefaultLimit, 1, paging.MaxLimit)
 		}
 		if err := q.Err(); err != nil {
 			return err

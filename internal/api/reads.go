@@ -3,8 +3,8 @@ package api
 import (
 	"time"
 
-	"orderd/internal/db"
 	"orderd/internal/events"
+	"orderd/internal/paging"
 	"orderd/internal/record"
 	"orderd/internal/tokens"
 	"orderd/internal/web"
@@ -49,7 +49,7 @@ func (a *API) Events(c *web.Call) error {
 		Caller: c.Caller.ID,
 		Client: viewer(c),
 		Cursor: q.Text("cursor", events.ParseCursor),
-		Limit:  q.Int("limit", db.DefaultLimit, 1, db.MaxLimit),
+		Limit:  q.Int("limit", paging.DefaultLimit, 1, paging.MaxLimit),
 		Wait:   time.Duration(q.Int("wait", 0, 0, events.MaxWaitSeconds)) * time.Second,
 	}
 	if err := q.Err(); err != nil {

@@ -10,6 +10,7 @@ import (
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/observe"
+	"orderd/internal/transfer"
 )
 
 func (p *Program) copyCommand() *cobra.Command {
@@ -27,7 +28,7 @@ func (p *Program) copyCommand() *cobra.Command {
 			return usage(errors.New("DEST must be a postgres:// URL; to copy to a file, use orderd backup"))
 		}
 		return sqlite.ReadAlone(file, sqlite.Options{Now: p.Machine.Now, Boot: p.Machine.Boot}, func(source db.Reader, now db.Moment) error {
-			rows, err := postgres.Copy(cmd.Context(), source, now, args[0], p.showProgress)
+			rows, err := transfer.Copy(cmd.Context(), source, now, args[0], p.showProgress)
 			if err == nil {
 				fmt.Fprintf(p.Stdout, "Copied %d rows. Serve from PostgreSQL now, and not from %s again.\n", rows, file)
 			}

@@ -92,8 +92,8 @@ func ErrorRow(err error) Row { return RowFunc(func(...any) error { return err })
 // Tx is a transaction. After one statement fails, so do all later ones and the
 // commit.
 //
-// Exec, MustChange, Check and Forbid may be held back and sent together, so
-// their error may come only from a later call, or from Write.
+// A query is answered at once. All else may be held back and sent together, so
+// its error may come only from a later call, or from Write.
 type Tx interface {
 	Reader
 
@@ -114,16 +114,13 @@ type Tx interface {
 	// transaction.
 	Check(judge func(Row) error, query string, args ...any) error
 
-	// Forbid fails the transaction with refusal if query finds a row for arg.
-	// Otherwise it keeps out those who Lock lock until the transaction ends, so
-	// the answer holds for as long. Only they may change what query reads.
-	Forbid(refusal error, lock, query, arg string) error
-
-	// Change runs a statement and counts the rows it changed.
-	Change(query string, args ...any) (int64, error)
-
 	// Lock keeps out every other transaction that locks name until this one ends.
 	Lock(name string)
+
+	// Forbid fails the transaction with refusal if query finds a row for arg.
+	// Otherwise it keeps out those who Lock lock until the transaction ends. Only they
+	// may change what query reads, so writes that share a commit share the answer.
+	Forbid(refusal error, lock, query, arg string) error
 }
 
 // Stats are a database's figures for monitoring.

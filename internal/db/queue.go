@@ -2,7 +2,6 @@ package db
 
 import (
 	"fmt"
-	"runtime/debug"
 	"slices"
 	"sort"
 	"sync"
@@ -190,14 +189,4 @@ func (q *Queue[T]) Close() {
 	q.closed = true
 	q.mu.Unlock()
 	q.busy.Wait()
-}
-
-// Safely turns a panic into an error, so that one job cannot end the others.
-func Safely(fn func(Tx) error, tx Tx) (err error) {
-	defer func() {
-		if p := recover(); p != nil {
-			err = fmt.Errorf("panic: %v\n%s", p, debug.Stack())
-		}
-	}()
-	return fn(tx)
 }

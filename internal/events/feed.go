@@ -7,6 +7,7 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/machine"
+	"orderd/internal/paging"
 	"orderd/internal/problem"
 )
 
@@ -45,7 +46,7 @@ type Request struct {
 
 // Read returns the events after a cursor, oldest first. If there are none it waits
 // for one, until the wait is over or ctx ends.
-func (f *Feed) Read(ctx context.Context, r Request) (p db.Page[Event], _ error) {
+func (f *Feed) Read(ctx context.Context, r Request) (p paging.Page[Event], _ error) {
 	c, err := f.locate(r.Client, r.Cursor)
 	if err != nil {
 		return p, err
@@ -124,7 +125,7 @@ func (f *Feed) after(clientID, position int64, limit int) (Batch, error) {
 	if err != nil {
 		return Batch{}, err
 	}
-	var p db.Page[Event]
+	var p paging.Page[Event]
 	where, orderBy := feedOf(clientID, "ASC")
 	for row := range f.db.Query(selectEvents+where+` AND id > $2 AND id <= $3`+orderBy+` LIMIT $4`, clientID, position, settled, limit) {
 		e, err := scan(row)

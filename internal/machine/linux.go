@@ -5,6 +5,7 @@ package machine
 import (
 	"os"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -18,9 +19,21 @@ func boot() func() (string, time.Duration) {
 		return unnamedBoot()
 	}
 	id := strings.TrimSpace(string(text))
+	type reading struct {
+		at     time.Time
+		uptime time.Duration
+	}
+	var last atomic.Pointer[reading]
 	return func() (string, time.Duration) {
+		// This clock takes a system call, and Go's own do not. So a reading is carried
+		// on for a moment, unless the system clock shows that there was a suspend.
+		now := time.Now()
+		if r := last.Load(); r != nil && max(now.Sub(r.at), now.Round(0).Sub(r.at).Abs()) < 10*time.Millisecond {
+			return id, r.uptime + now.Sub(r.at)
+		}
 		var uptime unix.Timespec
 		_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &uptime) // it worked above
+		last.Store(&reading{time.Now(), time.Duration(uptime.Nano())})
 		return id, time.Duration(uptime.Nano())
 	}
 }

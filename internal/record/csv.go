@@ -11,6 +11,7 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/events"
+	"orderd/internal/paging"
 )
 
 // CSV yields the whole list as RFC 4180, a page at a time. Nothing of the
@@ -21,7 +22,7 @@ func (l List) CSV() iter.Seq2[[]byte, error] {
 		// Without a byte-order mark, Excel does not take the file for UTF-8.
 		text := []byte("\ufeff" + strings.Join(columns, ",") + "\r\n")
 		for cursor := new(""); cursor != nil; {
-			p, err := l.Page(*cursor, db.MaxLimit)
+			p, err := l.Page(*cursor, paging.MaxLimit)
 			for i := 0; err == nil && i < len(p.Data); i++ {
 				text, err = appendRecord(text, columns, p.Data[i])
 			}

@@ -12,6 +12,7 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/events"
+	"orderd/internal/paging"
 )
 
 const (
@@ -65,7 +66,7 @@ func (k Kind) List(d db.DB, t *Timelines, viewer int64, f Filter) (l List, err e
 }
 
 // Page returns objects newest first, from below the cursor.
-func (l List) Page(cursor string, limit int) (p db.Page[db.JSON], _ error) {
+func (l List) Page(cursor string, limit int) (p paging.Page[db.JSON], _ error) {
 	var last string
 	// One more than the limit shows whether the list goes on.
 	for o, err := range l.candidates(cmp.Or(cursor, uuid.Max.String()), min(limit+1, batchRows)) {

@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"orderd/internal/db"
+	"orderd/internal/paging"
 )
 
 // Closure is a gate that is closed.
@@ -25,7 +26,7 @@ func ParseCursor(cursor string) (string, error) {
 }
 
 // Closures lists what is closed by kind and name, from after the cursor.
-func Closures(r db.Reader, cursor string, limit int) (p db.Page[Closure], _ error) {
+func Closures(r db.Reader, cursor string, limit int) (p paging.Page[Closure], _ error) {
 	for row := range r.Query(`SELECT name FROM closures WHERE name > $1 ORDER BY name LIMIT $2`, cursor, limit+1) {
 		var gate string
 		if err := row.Scan(&gate); err != nil {

@@ -13,8 +13,12 @@ import (
 const maxBodyBytes = 64 << 10
 
 // ReadJSON reads the body and hands it to parse in UTF-8. If parse refuses it, the
-// problem says where, and what the likely cause is.
+// problem says where, and what the likely cause is. A request with a body takes
+// no query.
 func ReadJSON[T any](c *Call, parse func([]byte) (T, error)) (parsed T, _ error) {
+	if err := c.NoQuery(); err != nil {
+		return parsed, err
+	}
 	body, err := c.readBody()
 	if err != nil {
 		return parsed, err

@@ -5,10 +5,8 @@ package web
 import (
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"maps"
 	"net/http"
-	"runtime/debug"
 	"slices"
 	"strings"
 	"time"
@@ -106,14 +104,4 @@ func (c *Call) NoQuery() error {
 		return err
 	}
 	return problem.Invalid(problem.Field{Field: "query", Detail: "must be empty"})
-}
-
-// Recover turns a panic in fn into an error.
-func Recover(fn func() error) (err error) {
-	defer func() {
-		if p := recover(); p != nil {
-			err = fmt.Errorf("panic: %v\n%s", p, debug.Stack())
-		}
-	}()
-	return fn()
 }

@@ -3,6 +3,7 @@ package postgres
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
@@ -27,6 +28,26 @@ func (d *DB) offset() (offset db.Time, _ error) {
 func (d *DB) Wall(steady db.Time) db.Time {
 	offset, _ := d.offset() // none, if it was never read and cannot be now
 	return steady - offset
+}
+
+// Load has fill put rows into the tables at url, in one transaction, which makes
+// them if they are missing. The steady clock then goes on from now.
+func Load(ctx context.Context, url string, now db.Moment, fill func(tx pgx.Tx, tables []string) error) error {
+	started := time.Now()
+	config, err := parseURL(url)
+	if err != nil {
+		return err
+	}
+	return setUp(ctx, config, true, func(tx pgx.Tx) error {
+		names, err := tables(ctx, tx)
+		if err == nil {
+			err = fill(tx, names)
+		}
+		if err != nil {
+			return err
+		}
+		return setClock(ctx, tx, now.Steady.Add(time.Since(started)))
+	})
 }
 
 // setClock makes now_ms() go on from steady, or from the database's own time if

@@ -51,7 +51,7 @@ func (g *group) send(t tx, waiting *db.Queue[write], gather bool) error {
 	var txs []*tx
 	for t.grouped = true; len(txs) < len(g.in); {
 		own := new(t)
-		if err := db.Safely(g.in[len(txs)].Work, own); cmp.Or(own.err, err) != nil {
+		if err := own.run(g.in[len(txs)].Work); cmp.Or(own.err, err) != nil {
 			own.err = errAlone
 		} else {
 			b.add(own.held)

@@ -74,7 +74,7 @@ func (d *DB) ended(err error) error {
 
 func (d *DB) writeAlone(j *db.Job[write]) {
 	j.Finish(d.transact(noLockTimeout, func(t tx) error {
-		err := db.Safely(j.Work, &t)
+		err := t.run(j.Work)
 		return cmp.Or(t.flush(), err)
 	}))
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"orderd/internal/db"
+	"orderd/internal/problem"
 )
 
 // tx holds statements back until a result is needed, and sends them together.
@@ -24,6 +25,8 @@ type tx struct {
 }
 
 var errAlone = errors.New("this must be run by itself")
+
+func (t *tx) run(fn write) error { return problem.Recover(func() error { return fn(t) }) }
 
 func (t *tx) Now() db.Moment { return t.now }
 func (t *tx) NewID() string  { return t.ids.Next(t.now.Steady) }
@@ -68,26 +71,16 @@ func (t *tx) Exec(query string, args ...any) error { return t.hold(newStatement(
 
 func (t *tx) MustChange(orElse error, query string, args ...any) error {
 	return t.hold(newStatement(func(rows pgx.Rows) error {
-		if changed(rows) == 0 {
+		if rows.Close(); rows.CommandTag().RowsAffected() == 0 {
 			return orElse
 		}
 		return nil
 	}, query, args...))
 }
 
-func (t *tx) Change(query string, args ...any) (count int64, _ error) {
-	err := t.flush(newStatement(func(rows pgx.Rows) error { count = changed(rows); return nil }, query, args...))
-	return count, err
-}
-
-func changed(rows pgx.Rows) int64 {
-	rows.Close()
-	return rows.CommandTag().RowsAffected()
-}
-
 func (t *tx) Check(judge func(db.Row) error, query string, args ...any) error {
 	return t.hold(newStatement(func(rows pgx.Rows) error {
-		return db.Safely(func(db.Tx) error { return judge(firstOf(rows)) }, t)
+		return problem.Recover(func() error { return judge(firstOf(rows)) })
 	}, query, args...))
 }
 

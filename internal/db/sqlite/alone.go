@@ -8,6 +8,7 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/dbfiles"
+	"orderd/internal/steady"
 )
 
 // ReadAlone lends use the database at path, in the newest format and with every
@@ -18,22 +19,20 @@ func ReadAlone(path string, opt Options, use func(db.Reader, db.Moment) error) e
 	if err != nil {
 		return explain(path, err)
 	}
-	return files.Leave(func() error { return readAlone(path, files.Path, newClock(opt), use) })
-}
-
-func readAlone(path, file string, clock *clock, use func(db.Reader, db.Moment) error) error {
-	var c *conn
-	_, err := inspect(file, false)
-	if err == nil {
-		c, err = lockAlone(file, clock)
-	}
-	if code(err) == lib.SQLITE_BUSY {
-		return fmt.Errorf("%s is in use; stop its server first, or orders taken from now on would be left behind", path)
-	} else if err != nil {
-		return explain(path, err)
-	}
-	if err = clock.follow(c); err == nil {
-		err = use(c, clock.read().Moment)
-	}
-	return errors.Join(err, c.close()) // which rolls back any upgrade
+	return files.Leave(func() error {
+		var c *conn
+		clock := steady.New(opt.Now, opt.Boot)
+		if _, err = inspect(files.Path, false); err == nil {
+			c, err = lockAlone(files.Path, clock)
+		}
+		if code(err) == lib.SQLITE_BUSY {
+			return fmt.Errorf("%s is in use; stop its server first, or orders taken from now on would be left behind", path)
+		} else if err != nil {
+			return explain(path, err)
+		}
+		if err = clock.Follow(c); err == nil {
+			err = use(c, clock.Now())
+		}
+		return errors.Join(err, c.close()) // which rolls back any upgrade
+	})
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
+	"orderd/internal/steady"
 )
 
 const (
@@ -119,11 +120,11 @@ func TestWhatAStopCounts(t *testing.T) {
 		"no id":                    {func(b *box) { b.id = ""; b.serve(); b.pass(40 * day) }, window},
 		"a crash after an order": {func(b *box) {
 			d := b.open()
-			b.pass(noteEvery / 2)
+			b.pass(steady.NoteEvery / 2)
 			b.order(d)
 			must(b.T, d.Close())
 			b.reboot(0)
-		}, noteEvery / 2},
+		}, steady.NoteEvery / 2},
 		"idle, then stopped": {func(b *box) { d := b.open(); b.pass(day); b.stop(d); b.reboot(0) }, day},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -190,7 +191,7 @@ func TestAStepOfTheClockIsLoggedAndNoted(t *testing.T) {
 			t.Errorf("the log has %q", &log)
 		}
 		b.reboot(day + 1000) // and what the next boot finds owes nothing to a clean stop
-		b.want(b.open().clock.read().Steady-start, 1000)
+		b.want(b.open().clock.Now().Steady-start, 1000)
 	})
 }
 
@@ -239,6 +240,6 @@ func TestTheClockOfFormat2GoesOn(t *testing.T) {
 		must(t, err)
 		must(t, c.exec(fmt.Sprintf(`REPLACE INTO clock VALUES (1, %d, %d, %d)`, noted, noted+2*day, behind)))
 		must(t, c.close())
-		b.want(b.open().clock.read().Steady-(noted+2*day), want)
+		b.want(b.open().clock.Now().Steady-(noted+2*day), want)
 	}
 }

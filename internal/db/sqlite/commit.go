@@ -6,18 +6,18 @@ import (
 	"fmt"
 	"math"
 	"runtime"
-	"slices"
 	"time"
 
 	lib "modernc.org/sqlite/lib"
 
 	"orderd/internal/db"
+	"orderd/internal/steady"
 )
 
 const (
 	maxPerCommit = 256             // bounds how long the first in a commit waits for the last
 	lockWait     = 2 * time.Second // for another process to let go of the file
-	stallWait    = 5 * time.Second // for a commit, before those behind it are sent away
+	writeWait    = 5 * time.Second // for the commits ahead
 )
 
 type write struct {
@@ -30,7 +30,7 @@ type job = *db.Job[*write]
 
 // Write queues fn for the one connection that writes. All writes that are
 // waiting share a commit, and so a sync; a lone write commits at once.
-func (d *DB) Write(fn func(db.Tx) error) error { return d.submit(&write{fn: fn}) }
+func (d *DB) Write(fn func(db.Tx) error) error { return d.submit(0, &write{fn: fn}) }
 
 // WriteFor implements db.DB.
 func (d *DB) WriteFor(clientID int64, fn func(db.Tx) error) error {
@@ -38,11 +38,11 @@ func (d *DB) WriteFor(clientID int64, fn func(db.Tx) error) error {
 		return db.ErrFlood
 	}
 	defer d.places.Leave(clientID)
-	return d.submit(&write{fn: fn, repeatable: true})
+	return d.submit(clientID, &write{fn: fn, repeatable: true})
 }
 
-func (d *DB) submit(w *write) error {
-	err := d.writes.Do(w)
+func (d *DB) submit(clientID int64, w *write) error {
+	err := d.writes.DoFor(clientID, w)
 	if err == nil {
 		d.written.Add(1)
 	}
@@ -51,56 +51,81 @@ func (d *DB) submit(w *write) error {
 
 // write is the one worker that writes.
 func (d *DB) write(first job) {
-	for batch := []job{first}; len(batch) > 0; {
-		var ran int
-		var err error
-		d.attempts.Add(1)
-		batch, ran, err = d.commit(batch)
-		d.attempts.Add(1)
-		d.finish(batch[:ran], err)
-		batch = batch[ran:] // those that a lost transaction never reached
+	for waiting := []job{first}; len(waiting) > 0; {
+		batch, ran, err := d.commit(waiting)
+		if err == nil {
+			d.commits.Add(1)
+			d.disk.fits -= ran
+		} else {
+			d.disk.fits = 0
+			d.probe.Failed()
+			_ = d.writer.exec("ROLLBACK") // fails only if SQLite has rolled back already
+			d.rescue(err)
+		}
+		for _, j := range batch[:ran] {
+			// Even a refusal may rest on rows of this commit, so it falls with it.
+			j.Finish(cmp.Or(err, j.Work.err))
+		}
+		waiting = batch[ran:] // those that a lost transaction never reached
 	}
 	d.boundWAL()
 }
 
-func (d *DB) finish(batch []job, err error) {
-	if err == nil {
-		d.commits.Add(1)
-		d.disk.fits -= len(batch)
-	} else {
-		d.disk.fits = 0
-		d.probe.Failed()
-		_ = d.writer.exec("ROLLBACK") // fails only if SQLite has rolled back already
-	}
-	if errors.Is(err, db.ErrFilesGone) || errors.Is(err, db.ErrDiskFull) {
-		d.rescue()
-	}
-	for _, j := range batch {
-		// Even a refusal may rest on rows of this commit, so it falls with it.
-		j.Finish(cmp.Or(err, j.Work.err))
-	}
-}
-
 // commit runs batch, and the jobs that are waiting, in one transaction. It
 // returns them all, how many it reached, and the error that fails those.
+//
+// A savepoint keeps one job's failure from the others, but copies each page that
+// the job touches. So clients' jobs go without, and start over if one of them fails.
 func (d *DB) commit(batch []job) (_ []job, ran int, _ error) {
-	defer d.refuseIfStalled()()
 	if err := d.enter(); err != nil {
 		// All have been waiting for the same lock; none need wait for it again.
 		batch = d.writes.Fill(batch, math.MaxInt)
 		return batch, len(batch), err
 	}
-	for batch = d.fill(batch); ran < len(batch); batch = d.addLatecomers(batch) {
-		next := batch[ran:]
-		if once := slices.IndexFunc(next, func(j job) bool { return !j.Work.repeatable }); once >= 0 {
-			next = next[:max(once, 1)]
+	careful := false
+	for batch = d.fill(batch); ran < len(batch); batch = d.addLatecomers(batch, ran) {
+		w := batch[ran].Work
+		ran, careful = ran+1, careful || !w.repeatable
+		err := d.run(w, careful)
+		if err == nil && w.err != nil && !careful {
+			if err = d.enter(); err == nil {
+				ran, careful = 0, true
+			}
 		}
-		n, err := d.runTogether(next, ran == 0)
-		if ran += n; err != nil {
+		if err != nil {
 			return batch, ran, err
 		}
 	}
 	return batch, ran, d.leave()
+}
+
+// run undoes a job that fails: to its savepoint if careful, and else by ending the
+// transaction. An error means that the transaction is lost.
+func (d *DB) run(w *write, careful bool) error {
+	undo := "ROLLBACK"
+	if careful {
+		undo = "ROLLBACK TO job"
+		if err := d.writer.exec("SAVEPOINT job"); err != nil {
+			return err
+		}
+	}
+	t := d.newTx()
+	if w.err = db.ErrDiskFull; !w.repeatable || !d.disk.full() {
+		w.err = t.run(w.fn)
+	}
+	if errors.Is(t.err, db.ErrUnavailable) {
+		return t.err // the disk has failed, not the job
+	}
+	if w.err != nil {
+		clear(d.allowed)
+		if err := d.writer.exec(undo); err != nil {
+			return fmt.Errorf("%w: the transaction is lost: %w", db.ErrUnavailable, errors.Join(t.err, err))
+		}
+	}
+	if careful {
+		return d.writer.exec("RELEASE job")
+	}
+	return nil
 }
 
 // enter and leave are what every commit does before and after its jobs.
@@ -112,15 +137,16 @@ func (d *DB) enter() error {
 		return err
 	}
 	d.changed = false
-	return cmp.Or(d.clock.follow(d.writer), d.measureRoom())
+	clear(d.allowed)
+	return cmp.Or(d.clock.Follow(d.writer), d.measureRoom())
 }
 
 func (d *DB) leave() error {
 	maxAge := db.Time(math.MaxInt64)
 	if d.changed {
-		maxAge = noteEvery
+		maxAge = steady.NoteEvery
 	}
-	if err := cmp.Or(d.clock.save(d.writer, maxAge), d.files.Check()); err != nil {
+	if err := cmp.Or(d.clock.Save(d.newTx(), maxAge), d.files.Check()); err != nil {
 		return err
 	}
 	return d.writer.exec("COMMIT")
@@ -129,8 +155,8 @@ func (d *DB) leave() error {
 // addLatecomers lets jobs join an open commit, but only on one core, where
 // requests would otherwise never overlap and each would pay for its own sync.
 // On more it would gather every caller, and leave the cores idle during the sync.
-func (d *DB) addLatecomers(batch []job) []job {
-	if !d.oneCore {
+func (d *DB) addLatecomers(batch []job, ran int) []job {
+	if ran < len(batch) || !d.oneCore {
 		return batch
 	}
 	if d.writes.Waiting() == 0 {
@@ -141,83 +167,10 @@ func (d *DB) addLatecomers(batch []job) []job {
 
 func (d *DB) fill(batch []job) []job { return d.writes.Fill(batch, min(maxPerCommit, d.disk.fits)) }
 
-// runTogether runs jobs in one savepoint, up to the first that fails. Those are
-// then undone and each gets a savepoint of its own, so that no job's failure
-// touches another. An error means that the whole transaction is lost.
-//
-// The first in a transaction need no savepoint, which would copy each page.
-func (d *DB) runTogether(jobs []job, first bool) (ran int, _ error) {
-	if !first {
-		if err := d.writer.exec("SAVEPOINT jobs"); err != nil {
-			return 1, err
-		}
-	}
-	var t *tx
-	ran = 1 + slices.IndexFunc(jobs, func(j job) bool {
-		t = d.newTx()
-		if j.Work.repeatable && d.disk.full() {
-			j.Work.err = db.ErrDiskFull
-		} else {
-			j.Work.err = t.run(j.Work.fn)
-		}
-		return j.Work.err != nil
-	})
-	switch {
-	case ran == 0 && first: // none failed
-		return len(jobs), nil
-	case ran == 0:
-		return len(jobs), d.writer.exec("RELEASE jobs")
-	case errors.Is(t.err, db.ErrUnavailable):
-		return ran, t.err // the disk has failed, not the job
-	}
-	err := d.undo(first)
-	if err != nil {
-		return ran, fmt.Errorf("%w: the transaction is lost: %w", db.ErrUnavailable, errors.Join(t.err, err))
-	}
-	for i := 0; ran > 1 && i < ran && err == nil; i++ {
-		_, err = d.runTogether(jobs[i:i+1], false)
-	}
-	return ran, err
-}
-
-func (d *DB) undo(wholly bool) error {
-	if wholly {
-		if err := d.writer.exec("ROLLBACK"); err != nil {
-			return err
-		}
-		return d.begin()
-	}
-	clear(d.allowed)
-	if err := d.writer.exec("ROLLBACK TO jobs"); err != nil {
-		return err
-	}
-	return d.writer.exec("RELEASE jobs")
-}
-
 // begin takes the write lock before anything is read. A plain BEGIN would take
 // it at the first write, and fail at once if another had committed meanwhile.
 func (d *DB) begin() error {
-	clear(d.allowed)
 	return whileBusy(func() error { return d.writer.exec("BEGIN IMMEDIATE") })
-}
-
-// refuseIfStalled sends the waiting writes away for as long as a commit is stuck on
-// the disk.
-func (d *DB) refuseIfStalled() (committed func()) {
-	done := make(chan struct{})
-	timer := time.AfterFunc(stallWait, func() {
-		for {
-			for _, j := range d.writes.Fill(nil, math.MaxInt) {
-				j.Finish(fmt.Errorf("%w: a commit has taken more than %s", db.ErrUnavailable, stallWait))
-			}
-			select {
-			case <-done:
-				return
-			case <-time.After(time.Second):
-			}
-		}
-	})
-	return func() { timer.Stop(); close(done) }
 }
 
 // whileBusy repeats try while another process holds the lock. SQLite's own

@@ -11,6 +11,7 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/dbfiles"
+	"orderd/internal/steady"
 )
 
 const (
@@ -128,7 +129,7 @@ func (d *DB) create(opt Options) error {
 	format, err := readFormat(d.writer) // another process may have got there first
 	if err == nil && format == 0 {
 		if err = d.writer.exec(opt.Schema); err == nil {
-			err = errors.Join(d.newTx().run(opt.Seed), d.clock.save(d.writer, 0))
+			err = errors.Join(d.newTx().run(opt.Seed), d.clock.Save(d.newTx(), 0))
 		}
 	}
 	if err != nil {
@@ -159,7 +160,7 @@ func upgradeAlone(path string) error {
 
 // lockAlone connects with every other process locked out, and upgrades in a
 // transaction that it leaves open.
-func lockAlone(path string, clock *clock) (*conn, error) {
+func lockAlone(path string, clock *steady.Clock) (*conn, error) {
 	c, err := connect(path, "rw", clock, "locking_mode(EXCLUSIVE)", "synchronous(FULL)", "fullfsync(1)")
 	if err != nil {
 		return nil, err

@@ -17,6 +17,7 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/dbfiles"
+	"orderd/internal/steady"
 )
 
 // Options say how to open a database.
@@ -47,7 +48,7 @@ func Open(path string, opt Options) (*DB, error) {
 		path:        files.Path,
 		files:       files,
 		disk:        disk{measure: opt.Room},
-		clock:       newClock(opt),
+		clock:       steady.New(opt.Now, opt.Boot),
 		checkpoints: make(chan struct{}),
 		listers:     make(chan *conn, listConns),
 		places:      db.NewPlaces(db.WritePlaces),
@@ -58,6 +59,7 @@ func Open(path string, opt Options) (*DB, error) {
 		return nil, errors.Join(explain(path, err), files.Leave(d.disconnect))
 	}
 	d.closing = sync.OnceValue(d.close)
+	d.writes.Patience = writeWait
 	d.writes.Add(d.write)
 	d.helpers.Go(func() { d.checkpointEarly(d.conns[lookUpConns+listConns]) })
 	for _, c := range d.conns[:lookUpConns] {
@@ -98,11 +100,11 @@ func (d *DB) open(opt Options) error {
 		}
 		d.conns = slices.Insert(d.conns, 0, c)
 	}
-	if err := errors.Join(d.clock.follow(d.writer), d.measureRoom()); err != nil {
+	if err := errors.Join(d.clock.Follow(d.writer), d.measureRoom()); err != nil {
 		return err
 	}
 	if format > 0 {
-		d.ids.Next(d.clock.own.Steady + 1) // so that new ids are higher, even after a small step back
+		d.ids.Next(d.clock.Latest() + 1) // so that new ids are higher, even after a small step back
 	}
 	return d.files.Join()
 }

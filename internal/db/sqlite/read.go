@@ -3,7 +3,6 @@ package sqlite
 import (
 	"fmt"
 	"iter"
-	"runtime"
 	"time"
 
 	"orderd/internal/db"
@@ -31,11 +30,7 @@ func (d *DB) QueryRow(query string, args ...any) db.Row {
 // more than looking up a key. It begins after the last of them was asked, so
 // each sees all that was committed before.
 func (d *DB) lookUp(c *conn, first *db.Job[lookUp]) {
-	if d.crowded.Load() || d.attempts.Load()%2 == 1 {
-		runtime.Gosched() // let the requests that are ready catch up
-	}
 	batch := d.lookUps.Fill([]*db.Job[lookUp]{first}, maxPerSnapshot)
-	d.crowded.Store(len(batch) > 1)
 	// Should BEGIN fail, each query is a transaction of its own.
 	shared := len(batch) > 1 && c.exec("BEGIN") == nil
 	for _, j := range batch {

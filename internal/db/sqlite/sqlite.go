@@ -10,13 +10,14 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/dbfiles"
+	"orderd/internal/steady"
 )
 
 // DB is a db.DB on a SQLite file.
 type DB struct {
 	path    string // absolute, and through no link
 	files   *dbfiles.Set
-	clock   *clock
+	clock   *steady.Clock
 	disk    disk
 	ids     db.IDs
 	conns   []*conn // all of them, the writer last
@@ -24,19 +25,17 @@ type DB struct {
 	helpers sync.WaitGroup
 
 	lookUps db.Queue[lookUp]
-	crowded atomic.Bool // the last look-up had company
 	listers chan *conn
 
-	writer   *conn
-	writes   db.Queue[*write]
-	places   *db.Places
-	allowed  map[question]bool // what Forbid has found nothing for, in this commit
-	changed  bool              // this commit has changed a row
-	oneCore  bool
-	attempts atomic.Uint64 // odd while a commit is under way
-	written  atomic.Uint64
-	commits  atomic.Uint64
-	probe    db.Probe
+	writer  *conn
+	writes  db.Queue[*write]
+	places  *db.Places
+	allowed map[question]bool // what Forbid has found nothing for, in this commit
+	changed bool              // this commit has changed a row
+	oneCore bool
+	written atomic.Uint64
+	commits atomic.Uint64
+	probe   db.Probe
 
 	checkpoints  chan struct{}
 	walChecked   time.Time
@@ -45,6 +44,9 @@ type DB struct {
 
 // Settled has nothing to wait for: with one writer, ids commit in order.
 func (*DB) Settled(_, newest int64) (int64, error) { return newest, nil }
+
+// Wall implements db.DB.
+func (d *DB) Wall(at db.Time) db.Time { return at - db.Time(d.clock.Now().Offset()) }
 
 // Health implements db.DB.
 func (d *DB) Health() error {

@@ -7,6 +7,7 @@ import (
 	"iter"
 
 	"orderd/internal/db"
+	"orderd/internal/problem"
 )
 
 // tx is one caller's part of a transaction.
@@ -19,10 +20,10 @@ type tx struct {
 	err error
 }
 
-func (d *DB) newTx() *tx { return &tx{db: d, now: d.clock.read().Moment} }
+func (d *DB) newTx() *tx { return &tx{db: d, now: d.clock.Now()} }
 
 func (t *tx) run(fn func(db.Tx) error) error {
-	err := db.Safely(fn, t)
+	err := problem.Recover(func() error { return fn(t) })
 	return cmp.Or(t.err, err)
 }
 
@@ -53,14 +54,15 @@ func (t *tx) Query(query string, args ...any) iter.Seq[db.Row] {
 	}
 }
 
-func (t *tx) Exec(query string, args ...any) error {
-	_, err := t.Change(query, args...)
-	return err
-}
+func (t *tx) Exec(query string, args ...any) error { return t.MustChange(nil, query, args...) }
 
 func (t *tx) MustChange(orElse error, query string, args ...any) error {
-	if changed, err := t.Change(query, args...); err == nil && changed == 0 {
-		t.err = orElse
+	if t.err == nil {
+		changed, err := t.db.writer.change(context.Background(), query, args...)
+		if t.err = err; changed == 0 {
+			t.err = cmp.Or(err, orElse)
+		}
+		t.db.changed = t.db.changed || changed > 0
 	}
 	return t.err
 }
@@ -70,6 +72,10 @@ func (t *tx) Check(judge func(db.Row) error, query string, args ...any) error {
 	t.err = cmp.Or(t.err, verdict)
 	return t.err
 }
+
+// Lock has nobody to keep out, after BEGIN IMMEDIATE. But its caller may change
+// what Forbid has read.
+func (t *tx) Lock(string) { clear(t.db.allowed) }
 
 type question struct{ query, arg string }
 
@@ -82,15 +88,3 @@ func (t *tx) Forbid(refusal error, _, query, arg string) error {
 	}
 	return t.err
 }
-
-func (t *tx) Change(query string, args ...any) (changed int64, _ error) {
-	if t.err == nil {
-		changed, t.err = t.db.writer.change(context.Background(), query, args...)
-		t.db.changed = t.db.changed || changed > 0
-	}
-	return changed, t.err
-}
-
-// Lock has nobody to keep out, after BEGIN IMMEDIATE. But its caller may change
-// what Forbid has read.
-func (t *tx) Lock(string) { clear(t.db.allowed) }

@@ -1,6 +1,7 @@
 package sqlite
 
 import (
+	"errors"
 	"fmt"
 	"time"
 
@@ -43,12 +44,12 @@ func (d *DB) checkWAL() error {
 // rescue follows a failed commit. What was acknowledged may be in a WAL that only
 // we can reach, and a WAL that cannot grow may start afresh. Ours must not be left
 // beside a file that has replaced the database. The next commit tries again.
-func (d *DB) rescue() {
-	mode := "PASSIVE"
-	if d.files.Replaced() {
-		mode = "TRUNCATE"
+func (d *DB) rescue(cause error) {
+	if errors.Is(cause, db.ErrFilesGone) && d.files.Replaced() {
+		_, _, _, _ = d.checkpoint("TRUNCATE")
+	} else if errors.Is(cause, db.ErrFilesGone) || errors.Is(cause, db.ErrDiskFull) {
+		_, _, _, _ = d.checkpoint("PASSIVE")
 	}
-	_, _, _, _ = d.checkpoint(mode)
 }
 
 // boundWAL runs between commits. SQLite starts the WAL afresh only at a moment

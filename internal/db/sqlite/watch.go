@@ -23,13 +23,10 @@ type sight struct {
 // second if something is new or amiss, and logs what has changed. ttl is the most
 // that a stop across the next reboot can count.
 func (d *DB) Watch(ctx context.Context, ttl time.Duration, log zerolog.Logger) {
-	d.clock.mu.Lock()
-	d.clock.own.window = db.Time(ttl.Milliseconds())
-	last := sight{offset: d.clock.stored.Offset()}
-	d.clock.mu.Unlock()
+	last := sight{offset: d.clock.SetWindow(ttl).Offset()}
 	var err error
 	for full := false; ctx.Err() == nil; {
-		now := sight{d.files.Intact(), dbfiles.Size(d.path+"-wal") == 0, d.clock.read().Offset(), time.Now().Unix() / 10}
+		now := sight{d.files.Intact(), dbfiles.Size(d.path+"-wal") == 0, d.clock.Now().Offset(), time.Now().Unix() / 10}
 		if was := err; now != last || err != nil || full {
 			err = d.Write(func(db.Tx) error { return nil })
 			if errors.Is(err, db.ErrFilesGone) && !errors.Is(was, db.ErrFilesGone) {
@@ -54,5 +51,5 @@ func (d *DB) Watch(ctx context.Context, ttl time.Duration, log zerolog.Logger) {
 		}
 	}
 	// Should this fail, the stop seems to begin at the last note.
-	_ = d.Write(func(db.Tx) error { return d.clock.save(d.writer, 0) })
+	_ = d.Write(func(tx db.Tx) error { return d.clock.Save(tx, 0) })
 }

@@ -1,4 +1,5 @@
-package db
+// Package paging cuts a list into pages of a bounded size.
+package paging
 
 // The number of items that a caller may ask for.
 const (

@@ -1,4 +1,5 @@
-package postgres
+// Package transfer moves a deployment into PostgreSQL.
+package transfer
 
 import (
 	"context"
@@ -6,11 +7,11 @@ import (
 	"fmt"
 	"iter"
 	"strings"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"orderd/internal/db"
+	"orderd/internal/db/postgres"
 )
 
 const progressRows = 512 // between two reports
@@ -22,17 +23,8 @@ type Progress func(table string, copied, total int64)
 // Ids are kept, so tokens, keys and cursors go on working. It returns the number
 // of rows. now is the source's time, from which its steady clock goes on.
 func Copy(ctx context.Context, source db.Reader, now db.Moment, url string, progress Progress) (rows int64, err error) {
-	started := time.Now()
-	config, err := parseURL(url)
-	if err != nil {
-		return 0, err
-	}
-	err = setUp(ctx, config, true, func(tx pgx.Tx) error {
-		names, err := tables(ctx, tx)
-		if err != nil {
-			return err
-		}
-		for _, table := range names {
+	err = postgres.Load(ctx, url, now, func(tx pgx.Tx, tables []string) error {
+		for _, table := range tables {
 			if table == "orderd_format" || table == "health_probe" || table == "clock" {
 				continue // each database has its own
 			}
@@ -43,12 +35,9 @@ func Copy(ctx context.Context, source db.Reader, now db.Moment, url string, prog
 			rows += n
 		}
 		// No id of a deleted event is used again.
-		_, err = tx.Exec(ctx, `SELECT setval('events_id_seq', max(deleted_event)) FROM clients
+		_, err := tx.Exec(ctx, `SELECT setval('events_id_seq', max(deleted_event)) FROM clients
 			HAVING max(deleted_event) > (SELECT coalesce(max(id), 0) FROM events)`)
-		if err != nil {
-			return err
-		}
-		return setClock(ctx, tx, now.Steady.Add(time.Since(started)))
+		return err
 	})
 	return rows, err
 }

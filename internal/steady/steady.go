@@ -1,8 +1,8 @@
-package sqlite
+// Package steady is the clock of a SQLite database, which nobody can set.
+package steady
 
 import (
 	"cmp"
-	"context"
 	"crypto/rand"
 	"errors"
 	"sync"
@@ -13,8 +13,10 @@ import (
 
 // In milliseconds.
 const (
-	leastStep = 250    // a smaller change of the system clock is let through, until they add up
-	noteEvery = 60_000 // while there are changes; an idle server writes nothing
+	leastStep = 250 // a smaller change of the system clock is let through, until they add up
+
+	// NoteEvery is how old the note may get while there are changes. An idle server writes nothing.
+	NoteEvery = 60_000
 )
 
 // note is the row of the table clock, where schema.sql explains it.
@@ -24,9 +26,8 @@ type note struct {
 	booted, latest, window db.Time
 }
 
-// clock is the steady clock: the uptime, counted from a steady time that is
-// chosen once for each boot.
-type clock struct {
+// Clock is the uptime, counted from a steady time that is chosen once for each boot.
+type Clock struct {
 	wall   func() time.Time
 	uptime func() (string, time.Duration)
 
@@ -34,18 +35,38 @@ type clock struct {
 	own, stored note // as of the last reading, and as last seen in the database
 }
 
-func newClock(opt Options) *clock {
-	c := &clock{wall: opt.Now, uptime: opt.Boot}
-	if opt.Boot == nil {
-		c.uptime = func() (string, time.Duration) { return "", time.Duration(opt.Now().UnixNano()) }
+// New takes a machine.Machine's Now and Boot. Without boot, each start is a reboot.
+func New(now func() time.Time, boot func() (string, time.Duration)) *Clock {
+	c := &Clock{wall: now, uptime: boot}
+	if boot == nil {
+		c.uptime = func() (string, time.Duration) { return "", time.Duration(now().UnixNano()) }
 	}
 	id, uptime := c.uptime()
 	c.own.boot = cmp.Or(id, rand.Text()) // without an id, each start is a boot
-	c.own.booted = db.Time(opt.Now().UnixMilli()).Add(-uptime)
+	c.own.booted = db.Time(now().UnixMilli()).Add(-uptime)
 	return c
 }
 
-func (c *clock) read() note {
+// Now reads both clocks.
+func (c *Clock) Now() db.Moment { return c.read().Moment }
+
+// Latest is the steady time of the last reading, or of the data if Follow came last.
+func (c *Clock) Latest() db.Time {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.own.Steady
+}
+
+// SetWindow sets the most that a stop across the next reboot can count. It returns
+// the time of the database's note.
+func (c *Clock) SetWindow(window time.Duration) (noted db.Moment) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.own.window = db.Time(window.Milliseconds())
+	return c.stored.Moment
+}
+
+func (c *Clock) read() note {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	_, uptime := c.uptime()
@@ -57,9 +78,9 @@ func (c *clock) read() note {
 	return c.own
 }
 
-// follow goes on from the database's note, if that has changed. Every transaction
+// Follow goes on from the database's note, if that has changed. Every transaction
 // that writes starts with it, so the processes on a file keep one time.
-func (c *clock) follow(r db.Reader) error {
+func (c *Clock) Follow(r db.Reader) error {
 	var n note
 	err := r.QueryRow(`SELECT wall, steady, boot, booted, latest, ttl FROM clock`).Scan(&n.Wall, &n.Steady, &n.boot, &n.booted, &n.latest, &n.window)
 	if errors.Is(err, db.ErrNoRows) || err == nil && n == c.stored {
@@ -87,17 +108,13 @@ func (c *clock) follow(r db.Reader) error {
 	return nil
 }
 
-// save writes a note if the stored one would mislead, or is older than maxAge. It
+// Save writes a note if the stored one would mislead, or is older than maxAge. It
 // is part of each commit, so nothing is stored by a time that a restart cannot know.
-func (c *clock) save(w *conn, maxAge db.Time) error {
+func (c *Clock) Save(tx db.Tx, maxAge db.Time) error {
 	n, old := c.read(), c.stored
 	n.window = cmp.Or(n.window, old.window) // only a server knows it
 	if n.boot == old.boot && n.booted == old.booted && n.window == old.window && n.Offset() == old.Offset() && n.Steady-old.Steady < maxAge {
 		return nil
 	}
-	_, err := w.change(context.Background(), `REPLACE INTO clock VALUES (1, $1, $2, $3, $4, $5, $6)`, n.Wall, n.Steady, n.boot, n.booted, n.latest, n.window)
-	return err
+	return tx.Exec(`REPLACE INTO clock VALUES (1, $1, $2, $3, $4, $5, $6)`, n.Wall, n.Steady, n.boot, n.booted, n.latest, n.window)
 }
-
-// Wall implements db.DB.
-func (d *DB) Wall(steady db.Time) db.Time { return steady - db.Time(d.clock.read().Offset()) }
