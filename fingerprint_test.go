@@ -14,6 +14,7 @@ import (
 	"math/big"
 	"net/http"
 	"net/http/httptest"
+	"net/url"
 	"os"
 	"slices"
 	"strconv"
@@ -231,7 +232,7 @@ func TestTheFormIsRFC8785Otherwise(t *testing.T) {
 
 // receive reads a body as the server does.
 func receive(body, contentType string) (payload, error) {
-	req := &http.Request{Header: http.Header{"Content-Type": {contentType}}, Body: io.NopCloser(strings.NewReader(body))}
+	req := &http.Request{URL: new(url.URL), Header: http.Header{"Content-Type": {contentType}}, Body: io.NopCloser(strings.NewReader(body))}
 	return web.ReadJSON(web.NewCall(httptest.NewRecorder(), req, ""), fingerprint)
 }
 
