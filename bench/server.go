@@ -10,6 +10,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"syscall"
@@ -32,6 +33,9 @@ func (b *bench) start(name, db string, flags ...string) *server {
 		s.operatorsToken = output(b.path("orderd"), "token", "add", "--db", db, "--operator", "ops")
 	} else {
 		s.cmd = exec.Command(b.path("peers"), append(flags, "--peer", name)...)
+	}
+	if b.wrapper != nil {
+		s.cmd = exec.Command(b.wrapper[0], slices.Concat(b.wrapper[1:], s.cmd.Args)...)
 	}
 	if strings.HasPrefix(name, "fiber") {
 		s.keyHeader = "X-Idempotency-Key"

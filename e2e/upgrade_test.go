@@ -3,8 +3,10 @@
 package e2e
 
 import (
+	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"orderd/internal/apitest"
@@ -100,4 +102,87 @@ func TestADatabaseOfFormat2StillReplaysAndDelivers(t *testing.T) {
 			}
 		})
 	})
+}
+
+// In this fixture the orders are named for what became of their events, which were
+// made in this order: early (before there was a destination), delivered, bobs,
+// skipped, held (and then accepted), last and waiting. All events but those of held
+// and waiting have been deleted.
+type fleetFixture struct {
+	format, client, operator, secret string
+	afterBobs, afterLast, amongGaps  string // cursors
+}
+
+func TestAFleetsBoxGoesOnWhereItStood(t *testing.T) {
+	t.Parallel()
+	for _, f := range []fleetFixture{{
+		"format2-fleet", "ord_w5pwys6w3t_3bxmsph4nbetoveujnnjeantfy", "ord_bzeotizap2_tntdwpda2mu7f3hktqcg746ags",
+		"whsec_zUgT6xGV+eMzoTWq/beO66f8e8XsuXZp7e9rHxQ8XUk=", "3-1797825763562", "7-1797825764582", "5-1797825763570-7-1",
+	}} {
+		t.Run(f.format, func(t *testing.T) { onEachFixture(t, f.format, f.client, f.operator, f.goesOn) })
+	}
+}
+
+func (f fleetFixture) goesOn(t *testing.T, d *deployment) {
+	want := func(got any, want string) {
+		t.Helper()
+		if fmt.Sprint(got) != want {
+			t.Fatalf("got %v, want %s", got, want)
+		}
+	}
+	type order struct {
+		ID   string
+		Name string `json:"client_order_id"`
+	}
+	type event struct {
+		Type, Cursor string
+		Data         order
+	}
+	names := func(events []event) (all []string) {
+		for _, e := range events {
+			all = append(all, e.Data.Name+strings.TrimPrefix(e.Type, "order"))
+		}
+		return all
+	}
+	d.destination("pause", "hq")
+	s := d.serve()
+	hq := s.awaitDestinations("it is listed", func([]standing) bool { return true })[0]
+	kept := apitest.All[event](s.operator, "/admin/events", "")
+	want(names(kept), "[held.created held.accepted waiting.created]")
+	want(fmt.Sprint(hq.Waiting, len(hq.Held), " ", hq.Held[0].ID), "3 1 "+kept[0].Data.ID+"_order_created")
+	want(names(apitest.All[event](s.client, "/events", f.amongGaps)), "[held.accepted waiting.created]")
+	want(names(apitest.All[event](s.client, "/events", f.afterLast)), "[waiting.created]")
+	s.operator.Get("/admin/events?cursor="+f.afterBobs).WantProblem(410, "cursor_expired")
+	var history struct{ Data []event }
+	s.operator.Get("/admin/orders/" + kept[0].Data.ID + "/events").Decode(&history)
+	want(names(history.Data), "[held.created held.accepted]")
+	retry := s.client.Post("/orders", "waiting", `{"instrument":"US0378331005","side":"buy","amount":"1.00","currency":"EUR","client_order_id":"waiting"}`)
+	want(fmt.Sprint(retry.Replayed(), " ", retry.Field("id")), "true "+kept[2].Data.ID)
+	s.stop()
+
+	office := newOffice(t)
+	office.with(func() { office.secrets["/hq"] = f.secret })
+	d.destination("set", "hq", "--url", office.url+"/hq")
+	d.destination("resume", "hq")
+	s = d.serve("--ttl", "1ms", "--retain", "1ms", "--retain-open", "1ms")
+	var orders []order
+	apitest.Eventually(t, "what was handed on is gone", func() bool {
+		orders = apitest.All[order](s.operator, "/admin/orders", "")
+		return len(orders) <= 2 && s.operator.Get("/admin/events").Field("data") == "[]"
+	})
+	want(fmt.Sprint(len(orders), " ", orders[0].Name, " ", orders[len(orders)-1].Name), "2 skipped early")
+	office.with(func() {
+		want(fmt.Sprint(len(office.bodies), office.acted[kept[0].Data.ID]), "3 [order.created order.accepted]")
+	})
+	s.stop()
+
+	if !strings.Contains(d.db, "://") && os.Getenv("ORDERD_TEST_POSTGRES") != "" { // a copy, too, uses no id again
+		url := pgtest.URL(t)
+		output(t, orderd(t, "copy", "--db", d.db, url))
+		d.db = url
+	}
+	s = d.serve()
+	s.client.Post("/orders", "new", apitest.Order).WantFirst(201)
+	want(len(apitest.All[event](s.client, "/events", kept[2].Cursor)), "1")
+	office.awaitEvents(4)
 }
