@@ -21,15 +21,15 @@ func (p *play) crashes() Finding {
 	if len(p.servers) == 0 {
 		return skipped("--run and --count")
 	}
-	cutShort := false
-	f := p.interruptions(p.kills, func(moment float64) (Finding, bool) {
+	var cutShort []bool // for each kill
+	f, judged := p.interruptions("Kills", p.kills, func(moment float64) (Finding, bool) {
 		victim := p.servers[len(p.paces)/2%len(p.servers)] // twice each, for both of aim's kinds of moment
 		sent := p.killUnderLoad(victim, moment)
-		cutShort = cutShort || slices.ContainsFunc(sent, Exchange.failed)
+		cutShort = append(cutShort, slices.ContainsFunc(sent, Exchange.failed))
 		return p.afterCrash(victim, sent)
 	})
-	if f == pass && !cutShort {
-		return unclear("No kill came while a request was under way.")
+	if f == pass && !slices.ContainsFunc(judged, func(kill int) bool { return cutShort[kill] }) {
+		return unclear("No kill that could be judged came while a request was under way.")
 	}
 	return f
 }

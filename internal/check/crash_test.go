@@ -13,9 +13,12 @@ import (
 	"net/http/httputil"
 	"net/url"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 )
@@ -254,5 +257,47 @@ func TestADuplicateThatExpiryMayExplainIsNotCalledUnsafe(t *testing.T) {
 	report := runChild(t, "keys in memory", "Request-Key", 1, "--window", "1ns")
 	if crash := report.Results[len(report.Results)-1]; crash.Finding != outlasted || report.count(Unsafe) > 0 || report.Err() == nil {
 		t.Errorf("got %s", text(report))
+	}
+}
+
+func TestAPassRestsOnJudgedKillsAndCountsTheOthers(t *testing.T) {
+	t.Parallel()
+	// Keys expire during the first restart alone. Only the first few kills cut requests short.
+	for cutting, want := range map[int32]Verdict{1: Unclear, 2: Pass} {
+		toy := newToy("none")
+		var starts atomic.Int32
+		var seen sync.Map
+		service := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if _, retry := seen.LoadOrStore(r.Header.Get(toy.keyHeader), true); !retry && starts.Load() <= cutting {
+				toy.ServeHTTP(httptest.NewRecorder(), r)
+				panic(http.ErrAbortHandler)
+			}
+			toy.ServeHTTP(w, r)
+		}))
+		defer service.Close()
+		c := checkerFor(t, append(toyFlags(service.URL, false), "--window", "1ns")...)
+		for _, s := range situations() {
+			if s.name != "crash" {
+				c.Skip = append(c.Skip, s.name)
+			}
+		}
+		c.kills, c.count, c.latency = 3, toy.counter(0), time.Millisecond
+		c.servers = []*server{{command: func() *exec.Cmd {
+			toy.mu.Lock()
+			defer toy.mu.Unlock()
+			if starts.Add(1) == 2 {
+				clear(toy.keys)
+			}
+			return shell("sleep 60")()
+		}}}
+		report, err := c.run(t.Context(), noProgress)
+		if err != nil {
+			t.Fatal(err)
+		}
+		crash := report.Results[len(report.Results)-1]
+		if got := text(report); crash.Verdict != want || *crash.Made <= countKeys(crash.Exchanges) ||
+			!strings.Contains(got, "Kills judged: 2 of 3. Not judged: 1 that took longer than --window") {
+			t.Errorf("want %s, with extra objects explained; got\n%s", want, got)
+		}
 	}
 }

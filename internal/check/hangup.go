@@ -44,7 +44,7 @@ func (p *play) hangUps() Finding {
 		n = blindHangUps
 	}
 	midBody := true
-	return p.interruptions(n, func(moment float64) (Finding, bool) {
+	f, _ := p.interruptions("Hang-ups", n, func(moment float64) (Finding, bool) {
 		before := p.objects
 		e := p.hangUp(midBody, func(net.Conn) { p.waitExactly(time.Duration(moment * float64(p.latency))) })
 		midBody = false
@@ -53,6 +53,7 @@ func (p *play) hangUps() Finding {
 		committed := p.objects > before
 		return p.retryHangUp(e, p.refusesRetries()), committed
 	})
+	return f
 }
 
 func (p *play) retryHangUp(e Exchange, refusesRetries bool) Finding {

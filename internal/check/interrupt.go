@@ -40,10 +40,11 @@ func (a *aim) learn(committed bool) {
 }
 
 // interruptions plays up to n rounds, each of which interrupts requests at some
-// moment and says whether that came after a commit.
-func (p *play) interruptions(n int, try func(moment float64) (_ Finding, committed bool)) Finding {
+// moment and says whether that came after a commit. It also returns the numbers
+// of the rounds that could be judged.
+func (p *play) interruptions(name string, n int, try func(moment float64) (_ Finding, committed bool)) (_ Finding, judged []int) {
 	if slices.ContainsFunc([]Finding{keyIgnored, keysPerInstance, hiddenDuplicate}, p.report.found) {
-		return leftOut("Duplicates are made even without this; mend that first.")
+		return leftOut("Duplicates are made even without this; mend that first."), nil
 	}
 	if p.latency == 0 { // "lost response" did not measure it
 		start := time.Now()
@@ -51,7 +52,7 @@ func (p *play) interruptions(n int, try func(moment float64) (_ Finding, committ
 		p.latency = time.Since(start)
 		p.audit(pass) // or its object would be taken for the first round's
 	}
-	worst, judged := pass, false
+	worst, late := pass, 0
 	aim := aim{commit: 0.5, step: 0.25}
 	for i := 0; i < n && p.goesOn(worst); i++ {
 		p.progress(fmt.Sprintf(", %d of %d", i+1, n))
@@ -64,15 +65,25 @@ func (p *play) interruptions(n int, try func(moment float64) (_ Finding, committ
 		if due := countKeys(p.entries()); p.refusesRetries() && p.count != nil && f.harmless() && p.tally(due) < due {
 			f = keyBlocked
 		}
-		if f != outlasted {
-			worst, judged = worse(worst, f), true
+		if f.Verdict != Unclear {
+			judged = append(judged, i)
+		}
+		if f == outlasted {
+			late++
+		} else {
+			worst = worse(worst, f)
 		}
 		aim.learn(committed)
 	}
-	if !judged {
-		return outlasted
+	p.note = fmt.Sprintf("%s judged: %d of %d.", name, len(judged), aim.tries)
+	if late > 0 {
+		p.note += fmt.Sprintf(" Not judged: %d that took longer than --window, so expired keys may explain the extra objects."+
+			" Give the server and the check a longer window.", late)
 	}
-	return worst
+	if late == aim.tries {
+		return outlasted, nil
+	}
+	return worst, judged
 }
 
 func countKeys(log []Exchange) int {

@@ -54,7 +54,7 @@ func (r Report) WriteJUnit(w io.Writer, runErr error) error {
 		case Skipped:
 			c.Skipped = note
 		default:
-			c.Out = note.Message
+			c.Out = strings.TrimSpace(note.Message + " " + result.Note)
 		}
 		suite.Cases = append(suite.Cases, c)
 	}

@@ -45,6 +45,9 @@ func (p *play) neighbours(at place, number, near, far string) Finding {
 	case !first.created() && (number == at.in(p.Body) || first.Status == http.StatusTooManyRequests):
 		return unexpected // the number is not why
 	case !first.created():
+		if first.refused() {
+			p.note = "Some of the numbers tried were refused on a new key, which is fine: a server need not take them."
+		}
 		return Finding{Verdict: Skipped}
 	}
 	again := func(number string) Finding {

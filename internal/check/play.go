@@ -18,6 +18,7 @@ type play struct {
 	ledger  ledger
 	paces   []time.Duration // the time between answers, before each kill
 	repeats int             // retries that had to be sent again
+	note    string          // for the result
 	err     error           // of --count or --run; it ends the run
 }
 
@@ -45,6 +46,9 @@ func (p *play) play(s situation, result *Result) {
 		f = unclear(p.err.Error())
 	case p.count != nil && len(p.log) > 0:
 		result.Made = new(p.objects - before)
+	}
+	if f.Verdict != Unsafe { // a fault is explained by its advice
+		result.Note = p.note
 	}
 	result.Finding, result.Received, result.Exchanges = p.cause(f), summarize(p.log), p.log
 }

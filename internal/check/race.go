@@ -2,6 +2,7 @@ package check
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -29,6 +30,7 @@ func (p *play) races(rival string) Finding {
 	sizes, tooMany := slices.Repeat([]int{racers}, races), hiddenDuplicate
 	if len(p.URLs) > 1 {
 		sizes = append(sizes, slices.Repeat([]int{len(p.URLs)}, duels)...)
+		p.note = fmt.Sprintf("Each key is one race: %d of %d requests, then %d of one request for each instance.", races, racers, duels)
 	}
 	if p.noID() && !p.report.found(hiddenDuplicate) {
 		tooMany = checkThenInsert

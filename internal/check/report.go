@@ -19,6 +19,7 @@ type Result struct {
 	Sent      string `json:"sent"`
 	Received  string `json:"received"`
 	Made      *int   `json:"made,omitempty"` // by --count
+	Note      string `json:"note,omitempty"` // how to read the figures
 	Finding
 	Exchanges []Exchange `json:"exchanges,omitempty"`
 }
@@ -140,6 +141,9 @@ func (r Report) WriteText(w io.Writer, verbose bool) error {
 			line("         %s", result.sentence())
 		}
 		advised[result.Finding] = true
+		if result.Note != "" {
+			line("         %s", result.Note)
+		}
 		for _, e := range result.Exchanges {
 			if !verbose {
 				break
