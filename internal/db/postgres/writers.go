@@ -13,7 +13,7 @@ import (
 )
 
 // Every transaction that writes shows two numbers to all servers: when it began,
-// in tenths of a second, and the newest event that it could see then. They are
+// in tenths of a second, and the last id that an event had been given then. They are
 // the keys of shared advisory locks, which hold up nobody and which pg_locks lists
 // whatever the server's settings. A key has 31 bits, so the numbers wrap.
 const (
@@ -24,7 +24,7 @@ const (
 
 	showWriter = `SELECT now_ms(), set_config('lock_timeout', $1, true),
 		pg_advisory_xact_lock_shared(` + beganClass + `, (` + tenths + ` % ` + wrap + `)::int),
-		pg_advisory_xact_lock_shared(` + eventClass + `, ((SELECT coalesce(max(id), (SELECT max(deleted_event) FROM clients), 0) FROM events) % ` + wrap + `)::int)`
+		pg_advisory_xact_lock_shared(` + eventClass + `, (coalesce(pg_sequence_last_value('events_id_seq'), 0) % ` + wrap + `)::int)`
 
 	ourLocks = `pg_locks l WHERE locktype = 'advisory'
 		AND database = (SELECT oid FROM pg_database WHERE datname = current_database())`
@@ -73,7 +73,7 @@ const (
 	settleWait     = 4 * time.Second        // if nothing is; longer than any statement
 )
 
-// Settled waits for the writers that began before event newest was visible, since
+// Settled waits for the writers that began before event newest had its id, since
 // only they can hold a lower id.
 func (d *DB) Settled(after, newest int64) (int64, error) {
 	for start := time.Now(); time.Since(start) < settleWait; time.Sleep(time.Millisecond + time.Since(start)/10) {
