@@ -8,7 +8,6 @@ import (
 	"errors"
 	"net/http"
 	"path/filepath"
-	"runtime"
 	"strings"
 	"testing"
 
@@ -54,9 +53,6 @@ func TestOneSharedCommitHoldsEveryKindOfRequest(t *testing.T) {
 	s.exec(`CREATE TRIGGER sabotage BEFORE INSERT ON request_replays WHEN new.request_key = 'fails' BEGIN SELECT RAISE(ABORT, 'no'); END`)
 	s.operator.Put("/admin/instruments/DE0007164600", `{"tradable":false}`).Want(200)
 	commits := s.db.Stats().Commits
-	if runtime.GOMAXPROCS(0) > 1 {
-		commits++ // the held write's, which others join only on one core
-	}
 	_, end := holdOpen(s, "held")
 	var queued []<-chan answer
 	queue := func(send func() answer) <-chan answer {

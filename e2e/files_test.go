@@ -4,6 +4,8 @@ package e2e
 
 import (
 	"bufio"
+	"database/sql"
+	"errors"
 	"flag"
 	"fmt"
 	"maps"
@@ -13,6 +15,7 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"orderd/internal/apitest"
 )
@@ -176,6 +179,24 @@ func TestAnIdleServerSavesWhatADeletedWALHeld(t *testing.T) {
 	must(t, os.Remove(d.db+"-wal"))
 	s.awaitLine("nothing more is written")
 	s.kill()
+	d.audit(d.serve())
+}
+
+func TestAStopSavesADeletedWALOnceItsReaderHasGone(t *testing.T) {
+	t.Parallel()
+	d := deploySQLite(t)
+	s := d.servePiped()
+	d.send(s.client, "early").WantFirst(201)
+	file := d.sqlite()
+	reader, err := file.BeginTx(t.Context(), &sql.TxOptions{ReadOnly: true})
+	must(t, err)
+	must(t, reader.QueryRow(`SELECT count(*) FROM orders`).Scan(new(int)))
+	d.send(s.client, "late").WantFirst(201)
+	must(t, os.Remove(d.db+"-wal"))
+	s.awaitLine("nothing more is written")
+	s.signal(syscall.SIGTERM)
+	time.Sleep(time.Second) // in which it must not give up
+	must(t, errors.Join(reader.Rollback(), file.Close(), s.wait()))
 	d.audit(d.serve())
 }
 

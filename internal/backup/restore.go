@@ -41,6 +41,7 @@ func Restore(ctx context.Context, path, from string, stdin io.Reader) (r Restore
 	if err := ctx.Err(); err != nil {
 		return r, err
 	}
+	keepOwner(staged, file)
 	var steps []func() error
 	r.Aside, steps = plan(file, staged)
 	for _, step := range steps {

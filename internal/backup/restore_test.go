@@ -25,7 +25,9 @@ func crashed(t *testing.T, name string) string {
 	live, left := filepath.Join(t.TempDir(), "orderd.db"), t.TempDir()
 	d, err := sqlite.Open(live, sqlite.Options{Schema: string(schema), Seed: func(db.Tx) error { return nil }, Now: time.Now})
 	must(t, err)
-	must(t, d.Write(func(tx db.Tx) error { return tx.Exec(`INSERT INTO clients (id, name, role) VALUES (1, $1, 'client')`, name) }))
+	must(t, d.Write(func(tx db.Tx) error {
+		return tx.Exec(`INSERT INTO clients (id, name, role) VALUES (1, $1, 'client')`, name)
+	}))
 	must(t, os.CopyFS(left, os.DirFS(filepath.Dir(live))))
 	must(t, d.Close())
 	return filepath.Join(left, "orderd.db")

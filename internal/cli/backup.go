@@ -57,6 +57,8 @@ func (p *Program) restoreCommand() *cobra.Command {
 		fmt.Fprintf(p.Stdout, "Restored %s. The backup's newest record is from %s, %s.\n%s", file, done.Newest.RFC3339(), age, forgotten)
 		if done.Aside != "" {
 			fmt.Fprintf(p.Stdout, "The old files are in %s.\n", done.Aside)
+		} else {
+			fmt.Fprintln(p.Stdout, "There was no database of that name before. If you meant to replace one, give its --db.")
 		}
 		return nil
 	})

@@ -27,7 +27,13 @@ type Set struct {
 
 	locks locks
 	was   [3]os.FileInfo
+	seen  [3]glimpse // the same, where the system has glance
 	gone  error
+}
+
+type glimpse struct {
+	id   [2]uint64
+	size int64
 }
 
 // Find is the step before SQLite opens the database. It changes nothing, except
@@ -61,6 +67,9 @@ func Find(path string, create bool) (*Set, error) {
 
 // Join is the step after SQLite has read the database, and before it writes.
 func (s *Set) Join() error {
+	for i, name := range s.names() {
+		s.seen[i], _ = glance(name)
+	}
 	s.was = s.look()
 	s.locks.show(identify(s.was))
 	return s.agree()
@@ -101,10 +110,13 @@ func (s *Set) Check() error {
 // Intact is Check for any goroutine. It remembers nothing.
 func (s *Set) Intact() bool { return s.lost() == "" }
 
-func (s *Set) lost() (name string) {
-	for i, now := range s.look() {
-		if !os.SameFile(now, s.was[i]) || i != 1 && now.Size() == 0 { // only the WAL may be empty
-			return s.names()[i]
+func (s *Set) lost() string {
+	for i, name := range s.names() {
+		if now, ok := glance(name); ok && now.id == s.seen[i].id && now.size > 0 {
+			continue
+		}
+		if now, _ := os.Stat(name); !os.SameFile(now, s.was[i]) || i != 1 && now.Size() == 0 { // only the WAL may be empty
+			return name
 		}
 	}
 	return ""
@@ -142,6 +154,9 @@ func Seize(path string) (file string, release func(), _ error) {
 
 // Size is 0 for a file that is missing.
 func Size(path string) int64 {
+	if now, ok := glance(path); ok {
+		return now.size
+	}
 	info, err := os.Stat(path)
 	if err != nil {
 		return 0

@@ -134,7 +134,7 @@ func (d *DB) enter() error {
 		return err
 	}
 	if err := d.begin(); err != nil {
-		return err
+		return cmp.Or(d.files.Check(), err) // which may be the cause
 	}
 	d.changed = false
 	clear(d.allowed)
@@ -152,15 +152,14 @@ func (d *DB) leave() error {
 	return d.writer.exec("COMMIT")
 }
 
-// addLatecomers lets jobs join an open commit, but only on one core, where
-// requests would otherwise never overlap and each would pay for its own sync.
-// On more it would gather every caller, and leave the cores idle during the sync.
+// addLatecomers lets the requests that are ready join an open commit. On one core
+// they would otherwise never overlap, and each would pay for its own sync.
 func (d *DB) addLatecomers(batch []job, ran int) []job {
-	if ran < len(batch) || !d.oneCore {
+	if ran < len(batch) {
 		return batch
 	}
 	if d.writes.Waiting() == 0 {
-		runtime.Gosched() // let the requests that are ready catch up
+		runtime.Gosched()
 	}
 	return d.fill(batch)
 }

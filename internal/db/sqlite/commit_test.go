@@ -45,27 +45,6 @@ func newDB(t *testing.T) *DB {
 	return mustOpen(t, filepath.Join(t.TempDir(), "test.db"), options())
 }
 
-// onAnyCores runs test both ways: on one core the writes queued by hold join its
-// commit, and on several they share the next.
-func onAnyCores(t *testing.T, test func(*testing.T, *DB)) {
-	t.Parallel()
-	for name, oneCore := range map[string]bool{"one core": true, "several cores": false} {
-		t.Run(name, func(t *testing.T) {
-			d := newDB(t)
-			d.oneCore = oneCore
-			test(t, d)
-		})
-	}
-}
-
-// commitsAhead counts the commits that hold makes before that of its writes.
-func commitsAhead(d *DB) uint64 {
-	if d.oneCore {
-		return 0
-	}
-	return 1
-}
-
 type writeFunc = func(db.Tx) error
 
 func insert(v string) writeFunc {
@@ -109,78 +88,72 @@ func hold(d *DB, writes ...writeFunc) (release func(), results []chan error) {
 var errRefused = errors.New("refused")
 
 func TestOneWritesFateTouchesNoOtherInItsCommit(t *testing.T) {
-	onAnyCores(t, func(t *testing.T, d *DB) {
-		release, results := hold(d,
-			insert("a"),
-			then("refused", func(db.Tx) error { return errRefused }),
-			then("failed", insert("a")),
-			then("panicked", func(db.Tx) error { panic("boom") }),
-			then("unchanged", func(tx db.Tx) error { return tx.MustChange(errRefused, `DELETE FROM t WHERE v = 'none'`) }),
-			func(tx db.Tx) error { _ = insert("a")(tx); _ = insert("after an ignored error")(tx); return nil },
-			insert("b"),
-		)
-		release()
-		for i, result := range results {
-			if err := <-result; (err == nil) != (i == 0 || i == 6) || errors.Is(err, db.ErrUnavailable) {
-				t.Errorf("write %d: got %v", i, err)
-			}
+	d := newDB(t)
+	release, results := hold(d,
+		insert("a"),
+		then("refused", func(db.Tx) error { return errRefused }),
+		then("failed", insert("a")),
+		then("panicked", func(db.Tx) error { panic("boom") }),
+		then("unchanged", func(tx db.Tx) error { return tx.MustChange(errRefused, `DELETE FROM t WHERE v = 'none'`) }),
+		func(tx db.Tx) error { _ = insert("a")(tx); _ = insert("after an ignored error")(tx); return nil },
+		insert("b"),
+	)
+	release()
+	for i, result := range results {
+		if err := <-result; (err == nil) != (i == 0 || i == 6) || errors.Is(err, db.ErrUnavailable) {
+			t.Errorf("write %d: got %v", i, err)
 		}
-		wantValues(t, d, "a", "b")
-		if commits := d.Stats().Commits - commitsAhead(d); commits != 1 {
-			t.Errorf("%d commits, want 1", commits)
-		}
-	})
+	}
+	wantValues(t, d, "a", "b")
+	if commits := d.Stats().Commits; commits != 1 {
+		t.Errorf("%d commits, want 1", commits)
+	}
 }
 
 func TestAClosingInTheSameCommitStopsTheWritesBehindIt(t *testing.T) {
-	onAnyCores(t, func(t *testing.T, d *DB) {
-		guarded := func(v string) writeFunc {
-			return func(tx db.Tx) error {
-				return errors.Join(tx.Forbid(errRefused, "gate", `SELECT 1 FROM t WHERE v = $1`, "closed"), insert(v)(tx))
-			}
+	d := newDB(t)
+	guarded := func(v string) writeFunc {
+		return func(tx db.Tx) error {
+			return errors.Join(tx.Forbid(errRefused, "gate", `SELECT 1 FROM t WHERE v = $1`, "closed"), insert(v)(tx))
 		}
-		release, results := hold(d, guarded("before"), func(tx db.Tx) error { tx.Lock("gate"); return insert("closed")(tx) }, guarded("after"))
-		release()
-		for i, want := range []error{nil, nil, errRefused} {
-			if err := <-results[i]; !errors.Is(err, want) {
-				t.Errorf("write %d: got %v, want %v", i, err, want)
-			}
+	}
+	release, results := hold(d, guarded("before"), func(tx db.Tx) error { tx.Lock("gate"); return insert("closed")(tx) }, guarded("after"))
+	release()
+	for i, want := range []error{nil, nil, errRefused} {
+		if err := <-results[i]; !errors.Is(err, want) {
+			t.Errorf("write %d: got %v, want %v", i, err, want)
 		}
-		wantValues(t, d, "before", "closed")
-	})
+	}
+	wantValues(t, d, "before", "closed")
 }
 
 func TestNobodyIsAnsweredBeforeTheCommitAndAllFallWithIt(t *testing.T) {
-	onAnyCores(t, func(t *testing.T, d *DB) {
-		release, results := hold(d, insert("a"), insert("a"), func(db.Tx) error { return errRefused })
-		committing, verdict := make(chan struct{}), make(chan int32)
-		hooks := d.writer.raw.(sqlite.HookRegisterer)
-		hooks.RegisterCommitHook(func() int32 {
-			if d.Stats().Commits < commitsAhead(d) {
-				return 0
-			}
-			close(committing)
-			return <-verdict
-		})
-		release()
-		<-committing
-		wantValues(t, d) // by when an early answer would have arrived
-		for i, result := range results {
-			if len(result) > 0 {
-				t.Errorf("write %d was answered before its commit", i)
-			}
-		}
-		verdict <- 1
-		commitErr := <-results[0]
-		for _, result := range results[1:] {
-			if err := <-result; commitErr == nil || !errors.Is(err, commitErr) {
-				t.Errorf("got %v, want the commit's error, %v", err, commitErr)
-			}
-		}
-		hooks.RegisterCommitHook(nil)
-		must(t, d.Write(insert("b")))
-		wantValues(t, d, "b")
+	d := newDB(t)
+	release, results := hold(d, insert("a"), insert("a"), func(db.Tx) error { return errRefused })
+	committing, verdict := make(chan struct{}), make(chan int32)
+	hooks := d.writer.raw.(sqlite.HookRegisterer)
+	hooks.RegisterCommitHook(func() int32 {
+		close(committing)
+		return <-verdict
 	})
+	release()
+	<-committing
+	wantValues(t, d) // by when an early answer would have arrived
+	for i, result := range results {
+		if len(result) > 0 {
+			t.Errorf("write %d was answered before its commit", i)
+		}
+	}
+	verdict <- 1
+	commitErr := <-results[0]
+	for _, result := range results[1:] {
+		if err := <-result; commitErr == nil || !errors.Is(err, commitErr) {
+			t.Errorf("got %v, want the commit's error, %v", err, commitErr)
+		}
+	}
+	hooks.RegisterCommitHook(nil)
+	must(t, d.Write(insert("b")))
+	wantValues(t, d, "b")
 }
 
 func TestAfterSQLiteRollsBackOnItsOwnNothingCommitsPiecemeal(t *testing.T) {
@@ -189,52 +162,50 @@ func TestAfterSQLiteRollsBackOnItsOwnNothingCommitsPiecemeal(t *testing.T) {
 		"full disk": `INSERT INTO t VALUES (hex(randomblob(100000)))`,
 	} {
 		t.Run(name, func(t *testing.T) {
-			onAnyCores(t, func(t *testing.T, d *DB) {
-				must(t, d.Write(func(tx db.Tx) error { return tx.Exec(`PRAGMA max_page_count = 10`) }))
-				release, results := hold(d,
-					insert("a"),
-					func(tx db.Tx) error { _ = tx.Exec(abort); return insert("after the rollback")(tx) },
-					insert("next commit"),
-				)
-				release()
-				for i, want := range []error{db.ErrUnavailable, db.ErrUnavailable, nil} {
-					if err := <-results[i]; !errors.Is(err, want) {
-						t.Errorf("write %d: got %v, want %v", i, err, want)
-					}
+			d := newDB(t)
+			must(t, d.Write(func(tx db.Tx) error { return tx.Exec(`PRAGMA max_page_count = 10`) }))
+			release, results := hold(d,
+				insert("a"),
+				func(tx db.Tx) error { _ = tx.Exec(abort); return insert("after the rollback")(tx) },
+				insert("next commit"),
+			)
+			release()
+			for i, want := range []error{db.ErrUnavailable, db.ErrUnavailable, nil} {
+				if err := <-results[i]; !errors.Is(err, want) {
+					t.Errorf("write %d: got %v, want %v", i, err, want)
 				}
-				wantValues(t, d, "next commit")
-			})
+			}
+			wantValues(t, d, "next commit")
 		})
 	}
 }
 
 func TestAFullQueueRefusesAtOnceAndCloseCommitsTheRest(t *testing.T) {
-	onAnyCores(t, func(t *testing.T, d *DB) {
-		const maxWaitingWrites = db.WritePlaces / 2
-		var writes []writeFunc
-		for i := range maxWaitingWrites {
-			writes = append(writes, insert(fmt.Sprint(i)))
-		}
-		release, results := hold(d, writes...)
-		if err := d.WriteFor(1, insert("one too many")); !errors.Is(err, db.ErrUnavailable) {
-			t.Errorf("got %v", err)
-		}
-		another := make(chan error, 1) // only the client that floods is refused
-		go func() { another <- d.WriteFor(2, insert("another client's")) }()
-		for d.Stats().Waiting == maxWaitingWrites && len(another) == 0 {
-			runtime.Gosched()
-		}
-		results = append(results, another)
-		wantValues(t, d) // reads go on
-		release()
-		must(t, d.Close())
-		for _, result := range results {
-			must(t, <-result)
-		}
-		if got, want := d.Stats().Commits, maxWaitingWrites/maxPerCommit+1+commitsAhead(d); got != want {
-			t.Errorf("%d commits, want %d", got, want)
-		}
-	})
+	d := newDB(t)
+	const maxWaitingWrites = db.WritePlaces / 2
+	var writes []writeFunc
+	for i := range maxWaitingWrites {
+		writes = append(writes, insert(fmt.Sprint(i)))
+	}
+	release, results := hold(d, writes...)
+	if err := d.WriteFor(1, insert("one too many")); !errors.Is(err, db.ErrUnavailable) {
+		t.Errorf("got %v", err)
+	}
+	another := make(chan error, 1) // only the client that floods is refused
+	go func() { another <- d.WriteFor(2, insert("another client's")) }()
+	for d.Stats().Waiting == maxWaitingWrites && len(another) == 0 {
+		runtime.Gosched()
+	}
+	results = append(results, another)
+	wantValues(t, d) // reads go on
+	release()
+	must(t, d.Close())
+	for _, result := range results {
+		must(t, <-result)
+	}
+	if got, want := d.Stats().Commits, uint64(maxWaitingWrites/maxPerCommit+1); got != want {
+		t.Errorf("%d commits, want %d", got, want)
+	}
 }
 
 func TestWritesBehindAStalledCommitAreSentAway(t *testing.T) {

@@ -6,7 +6,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime"
 	"slices"
 	"sync"
 	"syscall"
@@ -53,7 +52,6 @@ func Open(path string, opt Options) (*DB, error) {
 		listers:     make(chan *conn, listConns),
 		places:      db.NewPlaces(db.WritePlaces),
 		allowed:     map[question]bool{},
-		oneCore:     runtime.GOMAXPROCS(0) == 1,
 	}
 	if err := d.open(opt); err != nil {
 		return nil, errors.Join(explain(path, err), files.Leave(d.disconnect))

@@ -3,6 +3,7 @@ package sqlite
 import (
 	"fmt"
 	"iter"
+	"runtime"
 	"time"
 
 	"orderd/internal/db"
@@ -30,6 +31,7 @@ func (d *DB) QueryRow(query string, args ...any) db.Row {
 // more than looking up a key. It begins after the last of them was asked, so
 // each sees all that was committed before.
 func (d *DB) lookUp(c *conn, first *db.Job[lookUp]) {
+	runtime.Gosched() // lets the requests that are ready join
 	batch := d.lookUps.Fill([]*db.Job[lookUp]{first}, maxPerSnapshot)
 	// Should BEGIN fail, each query is a transaction of its own.
 	shared := len(batch) > 1 && c.exec("BEGIN") == nil

@@ -32,7 +32,6 @@ type DB struct {
 	places  *db.Places
 	allowed map[question]bool // what Forbid has found nothing for, in this commit
 	changed bool              // this commit has changed a row
-	oneCore bool
 	written atomic.Uint64
 	commits atomic.Uint64
 	probe   db.Probe
@@ -75,7 +74,7 @@ func (d *DB) close() error {
 		<-d.listers
 	}
 	close(d.listers)
-	return d.files.Leave(d.disconnect)
+	return errors.Join(d.saveLostWAL(), d.files.Leave(d.disconnect))
 }
 
 func (d *DB) disconnect() error {

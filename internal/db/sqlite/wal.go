@@ -14,6 +14,7 @@ const (
 	maxWALLimit = 32 << 20
 	frameBytes  = 4096 + 24 // a page in the WAL
 
+	lostWALWait      = 10 * time.Minute
 	walCheckInterval = 10 * time.Millisecond
 	readersWait      = 500 * time.Millisecond // for readers to leave a WAL that is over the limit
 )
@@ -50,6 +51,19 @@ func (d *DB) rescue(cause error) {
 	} else if errors.Is(cause, db.ErrFilesGone) || errors.Is(cause, db.ErrDiskFull) {
 		_, _, _, _ = d.checkpoint("PASSIVE")
 	}
+}
+
+// saveLostWAL is the last chance for what rescue could not copy while another
+// process, such as a backup, was reading.
+func (d *DB) saveLostWAL() error {
+	for start := time.Now(); d.files.Check() != nil; time.Sleep(100 * time.Millisecond) {
+		if done, frames, copied, err := d.checkpoint("PASSIVE"); err != nil || done && copied == frames {
+			break
+		} else if time.Since(start) > lostWALWait {
+			return fmt.Errorf("%w, and a reader kept its orders out of the database, which may be damaged; restore a backup", d.files.Check())
+		}
+	}
+	return nil
 }
 
 // boundWAL runs between commits. SQLite starts the WAL afresh only at a moment

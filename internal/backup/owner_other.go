@@ -1,0 +1,5 @@
+//go:build !unix
+
+package backup
+
+func keepOwner(_, _ string) {}

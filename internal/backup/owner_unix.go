@@ -1,0 +1,22 @@
+//go:build unix
+
+package backup
+
+import (
+	"os"
+	"path/filepath"
+	"syscall"
+)
+
+// keepOwner gives staged to whoever has the database, or else its folder, so that
+// the server can open what root has restored. Only root can do that, or needs to.
+func keepOwner(staged, file string) {
+	info, err := os.Stat(file)
+	if err != nil {
+		info, err = os.Stat(filepath.Dir(file))
+	}
+	if err == nil {
+		owner := info.Sys().(*syscall.Stat_t)
+		_ = os.Chown(staged, int(owner.Uid), int(owner.Gid))
+	}
+}
