@@ -118,6 +118,9 @@ func TestAFleetsBoxGoesOnWhereItStood(t *testing.T) {
 	for _, f := range []fleetFixture{{
 		"format2-fleet", "ord_w5pwys6w3t_3bxmsph4nbetoveujnnjeantfy", "ord_bzeotizap2_tntdwpda2mu7f3hktqcg746ags",
 		"whsec_zUgT6xGV+eMzoTWq/beO66f8e8XsuXZp7e9rHxQ8XUk=", "3-1797825763562", "7-1797825764582", "5-1797825763570-7-1",
+	}, {
+		"format3", "ord_i6kfmrmov5_fxf6w755q4e6voktfpig72suew", "ord_oj3g7hspid_ccwwyy43j4czqbxri64ptez5fu",
+		"whsec_f5IO0kaUeM6mPTX1h0VOGzwao9NnsBx5czGNHssGraA=", "3-1797827708394", "7-1797827709409", "5-1797827708402-7-1",
 	}} {
 		t.Run(f.format, func(t *testing.T) { onEachFixture(t, f.format, f.client, f.operator, f.goesOn) })
 	}
