@@ -153,7 +153,7 @@ func TestTheOldSecretSignsFor24Hours(t *testing.T) {
 }
 
 func TestWaitingIsCountedForAThousandEventsAndThenReckonedByIDs(t *testing.T) {
-	onEachDatabase(t, func(t *testing.T, b *box) {
+	onEachDatabase(t, func(_ *testing.T, b *box) {
 		b.emit(many("a", 2500)...)
 		b.await(2500, 0)
 		b.exec(`DELETE FROM events WHERE id % 5 = 1 AND id < 1250`) // gaps, as rollbacks leave them on PostgreSQL

@@ -86,32 +86,35 @@ func (q *queue) wantsEvents() bool { return len(q.untried) < maxInFlight && len(
 // next returns the line whose turn it is. Failing that, it says when one is due,
 // or else returns never.
 func (q *queue) next(now, never time.Time) (_ *line, due time.Time) {
-	var retry *line
-	due = never
-	for _, l := range q.resting {
-		at := l.due
-		if at.After(due) {
-			break
-		} else if q.tooManyRefused() && !l.refused {
-			continue
-		} else if q.waitsWithTheRefused(l) {
-			at = later(at, q.sharedDue)
-		}
-		if at.After(now) {
-			due = slices.MinFunc([]time.Time{due, at}, time.Time.Compare)
-		} else if !q.waitsWithTheRefused(l) || (l.overtaken > 0) != q.overtakenWentLast {
-			retry = l
-			break
-		} else if retry == nil {
-			retry = l // unless one of the other kind waits too
-		}
-	}
+	retry, due := q.nextRetry(now, never)
 	if len(q.untried) == 0 || q.tooManyRefused() {
 		return retry, due
 	}
 	// Rule 3: a failed event is behind all that was waiting, and takes turns with newer ones.
 	if first := q.untried[0]; retry == nil || first.seq() <= retry.behind || q.retried {
 		return first, due
+	}
+	return retry, due
+}
+
+func (q *queue) nextRetry(now, never time.Time) (retry *line, due time.Time) {
+	due = never
+	for _, l := range q.resting {
+		at := l.due
+		if q.waitsWithTheRefused(l) {
+			at = later(at, q.sharedDue)
+		}
+		switch {
+		case l.due.After(due):
+			return retry, due
+		case q.tooManyRefused() && !l.refused:
+		case at.After(now):
+			due = slices.MinFunc([]time.Time{due, at}, time.Time.Compare)
+		case !q.waitsWithTheRefused(l) || (l.overtaken > 0) != q.overtakenWentLast:
+			return l, due
+		case retry == nil:
+			retry = l // unless one of the other kind waits too
+		}
 	}
 	return retry, due
 }

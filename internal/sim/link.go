@@ -245,13 +245,11 @@ func newListener(ctx context.Context) *listener {
 	return &listener{make(chan net.Conn), open, cancel}
 }
 
-func (l *listener) offer(c net.Conn) bool {
+func (l *listener) offer(c net.Conn) {
 	select {
 	case l.conns <- c:
-		return true
 	case <-l.open.Done():
 		c.Close()
-		return false
 	}
 }
 

@@ -63,7 +63,7 @@ func (d *DB) saveLostWAL() error {
 			return fmt.Errorf("%w, and a reader kept its orders out of the database, which may be damaged; restore a backup", d.files.Check())
 		}
 	}
-	return nil
+	return nil //nolint:nilerr // a WAL that cannot be read has nothing to save
 }
 
 // boundWAL runs between commits. SQLite starts the WAL afresh only at a moment
