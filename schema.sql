@@ -77,9 +77,12 @@ CREATE TABLE events (
     data         TEXT    NOT NULL  -- the object as it was then
 ) STRICT;
 CREATE INDEX events_by_client ON events (client_id, id);
--- An event's id is never used again, even once the event is deleted.
+-- The event that this transaction has just added.
 CREATE VIEW last_event AS SELECT max(id) AS id FROM events;
+-- An id is never used again, even once its event is deleted.
 CREATE VIEW next_event AS SELECT 1 + max(coalesce((SELECT id FROM last_event), 0), (SELECT max(deleted_event) FROM clients)) AS id;
+
+-- That was the pattern and what it protects. The rest is machinery.
 
 -- Where events are pushed to, and how far each destination has come.
 CREATE TABLE destinations (
@@ -87,7 +90,7 @@ CREATE TABLE destinations (
     target     TEXT    NOT NULL, -- its URL, secret and settings, as JSON
     revision   INTEGER NOT NULL, -- counts an operator's commands
     position   INTEGER NOT NULL, -- the events up to here are delivered, but for those in the next two tables
-    epoch      INTEGER NOT NULL, -- counts the changes of position
+    epoch      INTEGER NOT NULL, -- counts saves and moves, so that a late save can be refused
     sender     TEXT    NOT NULL, -- the server that sends
     challenge  TEXT    NOT NULL, -- set by a rival, and cleared by a sender that lives
     last_error TEXT    NOT NULL,
@@ -114,9 +117,9 @@ CREATE TABLE given_up (
 -- Who calls. Keys belong to a client, not to a token, so a retry with a new
 -- token still replays.
 CREATE TABLE clients (
-    id   INTEGER PRIMARY KEY,
-    name TEXT    NOT NULL UNIQUE,
-    role TEXT    NOT NULL CHECK (role IN ('client', 'operator')),
+    id                 INTEGER PRIMARY KEY,
+    name               TEXT    NOT NULL UNIQUE,
+    role               TEXT    NOT NULL CHECK (role IN ('client', 'operator')),
     deleted_event      INTEGER NOT NULL DEFAULT 0, -- its feed is deleted up to this event,
     deleted_event_time INTEGER NOT NULL DEFAULT 0  -- so a reader can tell whether it has missed one
 ) STRICT;
