@@ -36,6 +36,13 @@ func (s *site) store(n int, client string, change func(*order)) (heads []record.
 	s.Helper()
 	who, err := tokens.Find(s.db, client)
 	s.must(err)
+	const atOnce = 10 // many more could outlast PostgreSQL's patience on a busy machine
+	if n > atOnce {
+		for ; n > 0; n -= atOnce {
+			heads = append(heads, s.store(min(n, atOnce), client, change)...)
+		}
+		return heads
+	}
 	s.must(s.db.Write(func(tx db.Tx) error {
 		for range n {
 			o := &order{Head: record.NewHead(tx, who.ID), Instrument: "US0378331005", Side: "buy", Amount: "1.00", Currency: "EUR"}

@@ -157,10 +157,11 @@ func TestTheAPIPagesCommands(t *testing.T) {
 	needProgram(t, "curl")
 	s := deploySQLite(t).serve()
 	id := s.client.Post("/orders", "retry-abc", apitest.Order).Want(201).Field("id")
-	code, wants := blocks(t, "docs/api.md", "sh"), []string{`"request_hash":`, `"status":"accepted"`, `{"open":false}`}
+	code, wants := blocks(t, "docs/api.md", "sh"), []string{"\n" + id, `"request_hash":`, `"status":"accepted"`, `{"open":false}`}
 	if len(code) != len(wants) {
 		t.Fatalf("this test does not run all of %q", code)
 	}
+	code[0] = strings.Replace(code[0], "until=2026", "until=9026", 1) + "cat orders.csv"
 	for i, want := range wants {
 		got := output(t, shell(t, t.TempDir(), code[i],
 			"BASE_URL="+s.client.URL, "TOKEN="+s.client.Token, "OPERATOR_TOKEN="+s.operator.Token, "ORDER_ID="+id))
