@@ -68,13 +68,14 @@ func (l *life) fewWorkers() {
 }
 
 func (l *life) rateLimit() {
+	const orders = 120 // finding the limit takes some 60 requests, however short the backlog
 	interval := l.dice.between(100*time.Millisecond, oneOf(l.dice, time.Second, time.Second, 30*time.Second))
 	burst, kind := oneOf(l.dice, 1, 2, 5, 20), l.dice.IntN(2)
 	var backlog []*event
 	if l.dice.chance(0.3) {
 		l.tell("the receiver is away while a backlog gathers")
 		l.receiver.set(mood{status: 503})
-		backlog = l.burst(80, "order", welcome, 0)
+		backlog = l.burst(orders, "order", welcome, 0)
 		l.wait(l.dice.between(time.Second, 5*time.Minute))
 	}
 	m := mood{allow: []func(time.Duration, int) func() bool{bucket, quota}[kind](interval, burst)}
@@ -84,7 +85,7 @@ func (l *life) rateLimit() {
 	l.tell("trial: a backlog under a %s of one each %s, %d at a time; Retry-After %s", []string{"bucket", "quota"}[kind], interval, burst, m.retryAfter)
 	l.receiver.set(m)
 	if back := time.Now(); backlog == nil {
-		backlog = l.burst(80, "order", welcome, 0)
+		backlog = l.burst(orders, "order", welcome, 0)
 	} else {
 		for l.judge.requestsSince(back) == 0 && time.Since(back) < grace {
 			l.wait(100 * time.Millisecond)

@@ -28,6 +28,7 @@ func TestClientsLeaveRoomOnASmallDiskAndGetBackWhatIsFreed(t *testing.T) {
 			return tx.Exec(`INSERT INTO health_probe VALUES (NULL, randomblob($1))`, writeBytes)
 		}
 		for range 2 {
+			d.writes.Patience = 0 // so that a slow machine refuses none for waiting
 			var taken atomic.Int64
 			var clients sync.WaitGroup
 			for range 200 {
