@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -105,6 +106,23 @@ func TestPowerCut(t *testing.T) {
 	d.audit(d.serve())
 }
 
+// fillDisk adds to a file until not one block is free. It goes block by block,
+// since a kernel may refuse a large write while megabytes are left.
+func fillDisk(t *testing.T, path string) {
+	f, err := os.OpenFile(path, os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
+	must(t, err)
+	defer f.Close()
+	apitest.Eventually(t, "no block is free", func() bool {
+		for block, err := make([]byte, 4096), error(nil); err == nil; {
+			_, err = f.Write(block)
+		}
+		output(t, exec.Command("sync", "-f", path)) // which frees what was only reserved
+		var disk syscall.Statfs_t
+		must(t, syscall.Statfs(path, &disk))
+		return disk.Bavail == 0
+	})
+}
+
 func TestADiskThatFillsAndIsFreed(t *testing.T) {
 	dir := mount(t, newImage(t, "48M"))
 	d := deploy(t, filepath.Join(dir, "orderd.db"))
@@ -114,9 +132,7 @@ func TestADiskThatFillsAndIsFreed(t *testing.T) {
 	d.awaitAcks(20)
 
 	filler := filepath.Join(dir, "filler")
-	if err := os.WriteFile(filler, make([]byte, 48<<20), 0o600); err == nil {
-		t.Fatal("the disk did not fill")
-	}
+	fillDisk(t, filler)
 	apitest.Eventually(t, "writes fail", func() bool { return s.client.Get("/healthz").Status == 503 })
 	stop()
 	for i := 0; d.send(s.client, fmt.Sprint("full", i)).Status != 503; i++ { // a small commit may still fit
@@ -124,6 +140,7 @@ func TestADiskThatFillsAndIsFreed(t *testing.T) {
 			t.Fatal("writes go on")
 		}
 	}
+	fillDisk(t, filler) // with whatever a failed commit gave back
 	d.send(s.client, "first").WantReplayOf(first)
 	s.client.Get(first.Location()).Want(200)
 	s.operator.Get("/admin/events").Want(200)
