@@ -8,6 +8,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/rs/zerolog"
+
 	"orderd/internal/db"
 )
 
@@ -26,11 +28,43 @@ const (
 // row, the sender clears it, and if it stays there the rival takes over. Each
 // times this by its own clock, so no two clocks need agree.
 type lease struct {
-	db   db.DB
-	self string
+	db         db.DB
+	log        zerolog.Logger
+	name, self string
 
+	heldAt    time.Time // when this server was last seen to be the sender
 	challenge string    // the latest that this server, as a rival, knows of
 	since     time.Time // when it learned of it
+}
+
+// stored is a destination's row.
+type stored struct {
+	plan
+	sender, challenge string
+}
+
+// look returns the destination's plan, and whether this server is to send by it.
+func (l *lease) look() (_ plan, held bool, _ error) {
+	at := time.Now()
+	row, err := l.read()
+	if err == nil && !row.Paused {
+		held, err = l.hold(row, at)
+	}
+	if held && row.sender != l.self {
+		l.log.Info().Str("url", showURL(row.URL)).Msg("sending to destination")
+	}
+	return row.plan, held, err
+}
+
+func (l *lease) read() (row stored, _ error) {
+	var text string
+	var now int64
+	err := l.db.QueryRow(`SELECT revision, target, sender, challenge, now_ms() FROM destinations WHERE name = $1`,
+		l.name).Scan(&row.revision, &text, &row.sender, &row.challenge, &now)
+	if row.target = parseTarget(text); now >= row.OldSecretUntil {
+		row.OldSecret = ""
+	}
+	return row, err
 }
 
 // hold returns whether this server is the sender, given the row as it was read
@@ -38,12 +72,12 @@ type lease struct {
 func (l *lease) hold(row stored, at time.Time) (held bool, err error) {
 	switch waited := at.Sub(l.since) >= challengeWait; {
 	case row.sender == l.self && row.challenge == "":
-		return true, nil
+		held, l.heldAt = true, at
 	case row.sender == l.self, row.sender == "",
 		l.since.IsZero() && ended(row.sender), // a restart need not wait for its former self
 		row.challenge != "" && row.challenge == l.challenge && waited:
 		if held, err = l.swap(row, l.self, ""); held {
-			l.since = at
+			l.heldAt, l.since = at, at
 		}
 	case row.challenge != "" && row.challenge != l.challenge:
 		l.challenge, l.since = row.challenge, time.Now()
@@ -60,7 +94,7 @@ func (l *lease) swap(row stored, sender, challenge string) (done bool, _ error) 
 	overtaken := errors.New("overtaken")
 	err := l.db.Write(func(tx db.Tx) error {
 		return tx.MustChange(overtaken, `UPDATE destinations SET sender = $1, challenge = $2
-			WHERE name = $3 AND sender = $4 AND challenge = $5`, sender, challenge, row.name, row.sender, row.challenge)
+			WHERE name = $3 AND sender = $4 AND challenge = $5`, sender, challenge, l.name, row.sender, row.challenge)
 	})
 	if errors.Is(err, overtaken) {
 		return false, nil
@@ -69,18 +103,20 @@ func (l *lease) swap(row stored, sender, challenge string) (done bool, _ error) 
 }
 
 // release lets a rival take over without a wait.
-func (l *lease) release(name string) error {
+func (l *lease) release() error {
+	if l.heldAt.IsZero() {
+		return nil
+	}
 	return l.db.Write(func(tx db.Tx) error {
-		return tx.Exec(`UPDATE destinations SET sender = '', challenge = '' WHERE name = $1 AND sender = $2`, name, l.self)
+		return tx.Exec(`UPDATE destinations SET sender = '', challenge = '' WHERE name = $1 AND sender = $2`, l.name, l.self)
 	})
 }
 
-// trusted says whether a request may start now, by a lease that was held at some
-// time. It stops a process that was frozen from sending before it has learned who
-// took over. The wall clock is asked too, since the monotonic one stands still
-// while a machine is suspended.
-func trusted(at, now time.Time) bool {
-	return now.Sub(at) < trustFor && now.Round(0).Sub(at) < trustFor
+// trusted says whether a request may start now. It stops a process that was frozen
+// from sending before it has learned who took over. The wall clock is asked too,
+// since the monotonic one stands still while a machine is suspended.
+func (l *lease) trusted(now time.Time) bool {
+	return now.Sub(l.heldAt) < trustFor && now.Round(0).Sub(l.heldAt) < trustFor
 }
 
 // newIdentity names this run of this process on this host.

@@ -9,12 +9,12 @@ import (
 	"time"
 )
 
-func (b *box) lease(name string) *lease { return &lease{db: b.db, self: name} }
+func (b *box) lease(name string) *lease { return &lease{db: b.db, name: "hq", self: name} }
 
 func (b *box) row() stored {
-	rows, err := b.service("").read()
+	row, err := b.lease("").read()
 	must(b.t, err)
-	return rows["hq"]
+	return row
 }
 
 // look has l read the row, as if that much later, and demands the verdict.
@@ -30,6 +30,9 @@ func TestARivalTakesOverOnlyFromASenderThatDoesNotAnswer(t *testing.T) {
 		sender, rival, third := b.lease("sender"), b.lease("rival"), b.lease("third")
 		wait := challengeWait
 		b.look(sender, 0, true)
+		if !sender.trusted(time.Now()) || rival.trusted(time.Now()) {
+			t.Error("the sender, and no other, may send")
+		}
 		for range 3 {
 			b.look(rival, wait, false) // it asks
 			b.look(sender, 0, true)    // and is answered
@@ -41,15 +44,15 @@ func TestARivalTakesOverOnlyFromASenderThatDoesNotAnswer(t *testing.T) {
 		b.look(rival, wait, true)
 		b.look(third, wait, false)
 
-		if trusted(time.Now(), time.Now().Add(wait)) {
+		if sender.trusted(time.Now().Add(wait)) {
 			t.Error("the thawed sender may send")
 		}
 		if held, err := sender.hold(beforeTheFreeze, time.Now()); held || err != nil {
 			t.Errorf("its late answer got %v, %v", held, err)
 		}
-		must(t, sender.release("hq"))
+		must(t, sender.release())
 		b.look(rival, 0, true)
-		must(t, rival.release("hq"))
+		must(t, rival.release())
 		b.look(third, 0, true)
 	})
 }
@@ -75,8 +78,8 @@ func TestASenderWithoutAValidLeaseStartsNoRequest(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		_, q := b.unsaved()
 		q.add("c", pending{3, "c_order_created", []byte("{}")}, trial{})
-		s := &sender{queue: q, pace: newPace(1)}
-		_, err := s.dispatch(t.Context(), time.Now().Add(-trustFor), nil)
+		s := &sender{queue: q, pace: newPace(1), lease: &lease{heldAt: time.Now().Add(-trustFor)}}
+		_, err := s.dispatch(t.Context())
 		if must(t, err); s.pace.flying != 0 {
 			t.Error("it sent")
 		}

@@ -57,17 +57,3 @@ func (s *Service) Measure(scrape *observe.Scrape) {
 		scrape.Counter("orderd_destination_failures_total", "Attempts by this server that failed.", float64(r.failures.Load()), label...)
 	}
 }
-
-// trouble logs the first of a run of errors from something that is tried often.
-type trouble struct {
-	log     zerolog.Logger
-	what    string
-	ongoing bool
-}
-
-func (t *trouble) note(err error) {
-	if err != nil && !t.ongoing {
-		t.log.Warn().Err(err).Msg(t.what + "; it will be tried again")
-	}
-	t.ongoing = err != nil
-}

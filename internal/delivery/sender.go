@@ -9,24 +9,39 @@ import (
 	"github.com/go-json-experiment/json"
 
 	"orderd/internal/events"
+	"orderd/internal/machine"
+	"orderd/internal/observe"
 )
 
-const pageEvents = 256 // read from the feed at a time
+const (
+	pageEvents = 256 // read from the feed at a time
+
+	// How long requests under way may take to finish when their sender is to stop.
+	// One that is cut off is sent again.
+	graceAtChange = 750 * time.Millisecond // a command takes effect within two seconds
+	graceAtExit   = 3 * time.Second
+)
+
+// plan is what a sender works by. When it changes, a new sender starts.
+type plan struct {
+	revision int64
+	target
+}
 
 // sender delivers to one destination by one plan. One goroutine owns all of it.
-// Others read the feed and make the requests.
+// Helpers read the feed and make the requests.
 type sender struct {
-	plan     plan
-	report   *report
+	*Service
+	plan   plan
+	lease  *lease
+	report *report
+
 	poster   *poster
 	queue    *queue
 	pace     pace
 	progress *progress
-
+	helpers  sync.WaitGroup
 	results  chan result
-	leased   chan time.Time     // when the lease was last seen to be held; each has it save
-	stopping chan time.Duration // the grace
-	done     context.Context
 }
 
 // result is an attempt that has ended.
@@ -36,62 +51,26 @@ type result struct {
 	outcome
 }
 
-func (s *Service) startSender(p plan, r *report) (*sender, error) {
-	poster, err := newPoster(s.machine, p.target)
-	if err != nil {
-		return nil, err
+// run returns when stop ends, the plan changes or the sender is superseded.
+func (s *sender) run(stop context.Context) (err error) {
+	s.progress = &progress{db: s.db, log: s.report.log, name: s.lease.name, self: s.self}
+	if s.queue, err = s.progress.load(); err != nil {
+		return err
 	}
-	progress := &progress{db: s.db, log: r.log, name: p.name, self: s.self}
-	queue, err := progress.load()
-	if err != nil {
-		return nil, err
+	if s.poster, err = newPoster(s.machine, s.plan.target); err != nil {
+		return err
 	}
-	done, end := context.WithCancel(context.Background())
-	started := &sender{
-		plan: p, report: r, poster: poster, queue: queue, pace: newPace(p.MaxInFlight), progress: progress,
-		results: make(chan result, maxInFlight), leased: make(chan time.Time, 1), stopping: make(chan time.Duration, 1), done: done,
-	}
-	go func() {
-		if err := started.run(s.feed); err != nil && !errors.Is(err, errSuperseded) {
-			r.log.Warn().Err(err).Msg("the latest deliveries were not saved, so they will be sent again")
-		}
-		end()
-		offer(s.ended, struct{}{})
-	}()
-	return started, nil
-}
-
-// offer sends v unless c is full.
-func offer[T any](c chan<- T, v T) {
-	select {
-	case c <- v:
-	default:
-	}
-}
-
-// stop has the sender, if there is one, finish its requests and save.
-func (s *sender) stop(grace time.Duration) {
-	if s != nil {
-		offer(s.stopping, grace)
-	}
-}
-
-// run returns when the sender is stopped or superseded.
-func (s *sender) run(feed *events.Feed) error {
-	var helpers sync.WaitGroup
+	s.pace, s.results = newPace(s.plan.MaxInFlight), make(chan result, maxInFlight)
 	defer s.poster.close()
-	defer helpers.Wait()
+	defer s.helpers.Wait()
 	ctx, cutOff := context.WithCancel(context.Background())
 	defer cutOff()
 	pages, position := make(chan events.Batch), s.progress.position
-	helpers.Go(func() { s.read(ctx, feed, position, pages) })
+	s.helpers.Go(func() { s.read(ctx, position, pages) })
 
-	var leased time.Time
-	wake := time.NewTimer(longestWait)
-	defer wake.Stop()
-	trouble := trouble{log: s.report.log, what: "cannot read or save what is to be sent"}
-	for {
-		next, err := s.dispatch(ctx, leased, &helpers)
+	wake, tick := time.NewTimer(longestWait), machine.Tick(s.period)
+	for trouble := observe.Trouble(s.report.log, "cannot read or save what is to be sent"); ; {
+		next, err := s.dispatch(ctx)
 		wake.Reset(time.Until(next))
 		wanted := pages
 		if !s.queue.wantsEvents() {
@@ -105,30 +84,38 @@ func (s *sender) run(feed *events.Feed) error {
 			if err := s.take(page); err != nil { // the page is lost, so start afresh
 				return errors.Join(err, s.progress.save(s.queue))
 			}
-		case leased = <-s.leased:
+		case <-tick:
 			if err = errors.Join(err, s.progress.save(s.queue)); errors.Is(err, errSuperseded) {
 				return err
 			}
-			trouble.note(err)
-		case grace := <-s.stopping:
-			defer time.AfterFunc(grace, cutOff).Stop()
-			for range s.pace.flying {
-				if r := <-s.results; r.verdict != busy || ctx.Err() == nil { // being cut off says nothing of the receiver
-					s.settle(r)
-				}
+			latest, _, lookErr := s.lease.look() // after the save, which may take longer than trust lasts
+			if trouble(errors.Join(err, lookErr)); lookErr == nil && latest != s.plan {
+				return s.finish(ctx, time.AfterFunc(graceAtChange, cutOff))
 			}
-			return s.progress.save(s.queue)
+			tick = machine.Tick(s.period)
+		case <-stop.Done():
+			return s.finish(ctx, time.AfterFunc(graceAtExit, cutOff))
 		}
 	}
 }
 
+// finish waits for the requests under way, which grace cuts off, and saves.
+func (s *sender) finish(ctx context.Context, grace *time.Timer) error {
+	defer grace.Stop()
+	for range s.pace.flying {
+		if r := <-s.results; r.verdict != busy || ctx.Err() == nil { // being cut off says nothing of the receiver
+			s.settle(r)
+		}
+	}
+	return s.progress.save(s.queue)
+}
+
 // read keeps one page of the feed ready.
-func (s *sender) read(ctx context.Context, feed *events.Feed, after int64, pages chan<- events.Batch) {
-	trouble := trouble{log: s.report.log, what: "cannot read events to send"}
-	for ctx.Err() == nil {
-		page, err := feed.Await(ctx, events.Everyone, after, pageEvents)
+func (s *sender) read(ctx context.Context, after int64, pages chan<- events.Batch) {
+	for trouble := observe.Trouble(s.report.log, "cannot read events to send"); ctx.Err() == nil; {
+		page, err := s.feed.Await(ctx, events.Everyone, after, pageEvents)
 		out, pause := pages, (<-chan time.Time)(nil)
-		if trouble.note(err); len(page.Events) == 0 {
+		if trouble(err); len(page.Events) == 0 {
 			out, pause = nil, time.After(time.Second)
 		}
 		select {
@@ -156,13 +143,13 @@ func (s *sender) take(page events.Batch) error {
 
 // dispatch starts every request that may go, and says when time alone will let
 // another.
-func (s *sender) dispatch(ctx context.Context, leased time.Time, requests *sync.WaitGroup) (next time.Time, _ error) {
+func (s *sender) dispatch(ctx context.Context) (next time.Time, _ error) {
 	for {
 		now := time.Now()
 		notByTime := now.Add(time.Hour)
 		if at := s.pace.opensAt(); at.After(now) {
 			return at, nil
-		} else if !s.pace.fits(0) || !trusted(leased, now) || len(s.stopping) > 0 {
+		} else if !s.pace.fits(0) || !s.lease.trusted(now) {
 			return notByTime, nil
 		}
 		l, due := s.queue.next(now, notByTime)
@@ -171,7 +158,7 @@ func (s *sender) dispatch(ctx context.Context, leased time.Time, requests *sync.
 		}
 		e := &l.events[0]
 		if e.body == nil {
-			stored, err := events.Get(s.progress.db, e.seq)
+			stored, err := events.Get(s.db, e.seq)
 			if err == nil {
 				e.body, err = json.Marshal(stored)
 			}
@@ -186,7 +173,7 @@ func (s *sender) dispatch(ctx context.Context, leased time.Time, requests *sync.
 		s.queue.take(l, now)
 		id, body, route := e.id, e.body, s.poster.route(now)
 		a := s.pace.start(len(body), s.poster.allows(len(body)), now)
-		requests.Go(func() { s.results <- result{l, a, s.poster.post(ctx, route, id, body)} })
+		s.helpers.Go(func() { s.results <- result{l, a, s.poster.post(ctx, route, id, body)} })
 	}
 }
 

@@ -84,3 +84,15 @@ func (w warnings) Write(line []byte) (int, error) {
 	w.log.Warn().Str("detail", strings.TrimSpace(string(line))).Msg("http")
 	return len(line), nil
 }
+
+// Trouble is for something that is tried often. Told of each try, it logs the first
+// of a run of errors.
+func Trouble(log zerolog.Logger, what string) func(error) {
+	var ongoing bool
+	return func(err error) {
+		if err != nil && !ongoing {
+			log.Warn().Err(err).Msg(what + "; it will be tried again")
+		}
+		ongoing = err != nil
+	}
+}

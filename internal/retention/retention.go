@@ -14,6 +14,7 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/delivery"
+	"orderd/internal/observe"
 	"orderd/internal/record"
 )
 
@@ -29,15 +30,8 @@ func (p Policy) Run(ctx context.Context, d db.DB, log zerolog.Logger) {
 	var all sync.WaitGroup
 	defer all.Wait()
 	for _, s := range p.sweeps() {
-		var failing bool
-		all.Go(func() {
-			s.Run(ctx, d, func(_ int64, err error) {
-				if err != nil && !failing {
-					log.Warn().Err(err).Msg("retention failed; it will be tried again")
-				}
-				failing = err != nil
-			})
-		})
+		trouble := observe.Trouble(log, "retention failed")
+		all.Go(func() { s.Run(ctx, d, func(_ int64, err error) { trouble(err) }) })
 	}
 }
 

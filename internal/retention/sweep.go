@@ -74,10 +74,7 @@ func (s *Sweep) Run(ctx context.Context, d db.DB, report func(deleted int64, err
 			report(deleted, err)
 			limit, more = min(lead+int64(d.Stats().Writes-before), maxBatch), goesOn
 		}
-		select {
-		case <-ctx.Done():
-		case <-machine.Tick(min(max(s.age/60, time.Second), 10*time.Second).Truncate(time.Second)):
-		}
+		machine.Rest(ctx, min(max(s.age/60, time.Second), 10*time.Second).Truncate(time.Second))
 	}
 }
 

@@ -45,10 +45,7 @@ func (d *DB) Watch(ctx context.Context, ttl time.Duration, log zerolog.Logger) {
 				Msg("the system clock has stepped, or a stop was not counted in full; windows and retention keep to the steady clock")
 		}
 		last = now
-		select {
-		case <-ctx.Done():
-		case <-machine.Tick(time.Second):
-		}
+		machine.Rest(ctx, time.Second)
 	}
 	// Should this fail, the stop seems to begin at the last note.
 	_ = d.Write(func(tx db.Tx) error { return d.clock.Save(tx, 0) })
