@@ -204,6 +204,20 @@ func TestAnEventThatHasFailedIsReadAgain(t *testing.T) {
 	})
 }
 
+func TestADamagedEventHoldsOnlyItsOwnObject(t *testing.T) {
+	onEachDatabase(t, func(t *testing.T, b *box) {
+		b.emit("bad.created", "bad.accepted", "good.created")
+		b.exec(`UPDATE events SET data = '{"id' WHERE id = 1`)
+		b.serve()
+		if s := b.await(2, 1); !strings.Contains(s.Held[0].Error, "damaged") {
+			t.Errorf("got %+v", s)
+		}
+		must(t, Skip(b.db, "hq", "bad_order_created"))
+		b.await(0, 0)
+		b.wantGot("", "good.created", "bad.accepted")
+	})
+}
+
 // A failover to a standby that lags does this under a running server.
 func TestEventsThatGetTheIDsOfLostOnesAreSent(t *testing.T) {
 	for _, saved := range []bool{true, false} {

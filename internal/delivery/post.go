@@ -81,14 +81,14 @@ func (p *poster) post(ctx context.Context, over *route, id string, body []byte) 
 	}
 	var answer []byte
 	if res.StatusCode != http.StatusSwitchingProtocols { // whose body no context ends
-		answer, _ = io.ReadAll(io.LimitReader(res.Body, maxAnswerBody)) // what has come is evidence enough
+		answer, err = io.ReadAll(io.LimitReader(res.Body, maxAnswerBody)) // what has come is evidence enough
 	}
-	return p.judge(res, string(answer), id)
+	return p.judge(res, string(answer), err == nil, id)
 }
 
 var webPage = regexp.MustCompile(`(?is)^\x{feff}?\s*(<[?!].*?>\s*)*<(!doctype html|html)\b`)
 
-func (p *poster) judge(res *http.Response, body, id string) (o outcome) {
+func (p *poster) judge(res *http.Response, body string, whole bool, id string) (o outcome) {
 	status := res.StatusCode
 	o.reason = strings.TrimSpace(fmt.Sprint(status, " ", http.StatusText(status)))
 	switch status {
@@ -100,7 +100,14 @@ func (p *poster) judge(res *http.Response, body, id string) (o outcome) {
 			return outcome{verdict: delivered, webPage: p.Expect == "" && webPage.MatchString(body)}
 		}
 	}
-	o.reason += map[int]string{2: ", but without the text of --expect", 3: " (redirects are not followed)"}[status/100]
+	switch {
+	case status/100 == 2 && whole:
+		o.reason += ", but without the text of --expect"
+	case status/100 == 2:
+		o.reason += ", but its body did not arrive whole"
+	case status/100 == 3:
+		o.reason += " (redirects are not followed)"
+	}
 	if quoted := p.secrets.quote(body); quoted != "" {
 		o.reason += ": " + quoted
 	}

@@ -136,6 +136,16 @@ func TestAReceiverThatNeverAnswersTimesOut(t *testing.T) {
 	}
 }
 
+func TestAnAnswerThatBreaksOffIsNotBlamedOnItsText(t *testing.T) {
+	got := postTo(t, target{Expect: "got {id}", URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Length", "9")
+		fmt.Fprint(w, "got")
+	})})
+	if got != (outcome{reason: "200 OK, but its body did not arrive whole: got"}) {
+		t.Errorf("got %+v", got)
+	}
+}
+
 func TestAnAttemptIsOneRequest(t *testing.T) {
 	var requests atomic.Int64
 	post := posterTo(t, target{URL: listen(t, func(http.ResponseWriter, *http.Request) {

@@ -134,7 +134,10 @@ func (s *sender) take(page events.Batch) error {
 	}
 	s.queue.newest = page.Newest
 	for _, e := range page.Events {
-		body, _ := json.Marshal(e) // if that fails, dispatch finds out why
+		body, err := json.Marshal(e)
+		if err != nil {
+			body = nil // dispatch reports it
+		}
 		s.queue.add(e.ObjectID, pending{e.Seq, e.ID, body}, trial{})
 		s.progress.read = e
 	}
@@ -159,12 +162,12 @@ func (s *sender) dispatch(ctx context.Context) (next time.Time, _ error) {
 		e := &l.events[0]
 		if e.body == nil {
 			stored, err := events.Get(s.db, e.seq)
-			if err == nil {
-				e.body, err = json.Marshal(stored)
-			}
 			if err != nil {
-				e.body = nil
 				return notByTime, err
+			}
+			if e.body, err = json.Marshal(stored); err != nil { // which must not stop the others
+				s.queue.take(l, now)
+				s.queue.settle(l, outcome{verdict: refused, reason: "the stored event is damaged, and cannot be sent"}, now, now)
 			}
 			continue // since that may have taken long
 		} else if !s.pace.fits(len(e.body)) {
