@@ -20,6 +20,7 @@ import (
 	"orderd/internal/delivery"
 	"orderd/internal/events"
 	"orderd/internal/tokens"
+	"orderd/internal/webhook"
 )
 
 func (p *Program) destinationCommand() *cobra.Command {
@@ -70,7 +71,7 @@ func (p *Program) destinationSetCommand() *cobra.Command {
 	cmd.PreRunE = func(_ *cobra.Command, args []string) error {
 		err := cmp.Or(tokens.CheckName(args[0]), finish())
 		if flags.Changed("url") {
-			err = cmp.Or(err, delivery.CheckURL(s.URL))
+			err = cmp.Or(err, webhook.CheckURL(s.URL))
 		}
 		if flags.Changed("from") {
 			err = cmp.Or(err, checkFrom(s.From))
@@ -86,11 +87,11 @@ func (p *Program) destinationSetCommand() *cobra.Command {
 // targetFlags adds the flags that add and set share. Once they are parsed, finish
 // puts those that were given into s, and checks it.
 func targetFlags(flags *pflag.FlagSet, s *delivery.Settings) (finish func() error) {
-	timeout := duration(delivery.DefaultTimeout)
+	timeout := duration(webhook.DefaultTimeout)
 	headers := flags.StringArray("header", nil, "send this `header`, as 'Name: value', or those in @FILE; may be repeated")
 	expect := flags.String("expect", "", "count a 2xx only if its body has this `text`, in which {id} is the event's id")
 	flags.Var(&timeout, "timeout", "how long the receiver may take, at most 10m")
-	most := flags.Int("max-in-flight", 32, "the most requests at once, from 1 to 32")
+	most := flags.Int("max-in-flight", webhook.MaxInFlight, "the most requests at once, from 1 to 32")
 	ca := flags.String("ca", "", "trust only the certificates in this PEM `file`")
 	cert := flags.String("cert", "", "show the client certificate in this PEM `file`")
 	key := flags.String("key", "", "its private key, in a PEM `file`")

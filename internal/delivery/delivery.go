@@ -3,7 +3,7 @@
 //
 // Each destination has one goroutine. While that holds the lease (lease.go) it runs
 // a sender (sender.go), which asks the queue which event is next (queue.go) and the
-// pace when (pace.go), posts it (post.go), and saves how far it has come (progress.go).
+// pace when (pace.go), posts it (package webhook), and saves how far it has come (progress.go).
 // "Rule N" is one of the sender's rules in docs/fleet.md.
 package delivery
 

@@ -11,6 +11,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
+	"orderd/internal/webhook"
 )
 
 const (
@@ -51,7 +52,7 @@ func (l *lease) look() (_ plan, held bool, _ error) {
 		held, err = l.hold(row, at)
 	}
 	if held && row.sender != l.self {
-		l.log.Info().Str("url", showURL(row.URL)).Msg("sending to destination")
+		l.log.Info().Str("url", webhook.ShowURL(row.URL)).Msg("sending to destination")
 	}
 	return row.plan, held, err
 }
@@ -61,7 +62,7 @@ func (l *lease) read() (row stored, _ error) {
 	var now int64
 	err := l.db.QueryRow(`SELECT revision, target, sender, challenge, now_ms() FROM destinations WHERE name = $1`,
 		l.name).Scan(&row.revision, &text, &row.sender, &row.challenge, &now)
-	if row.target = parseTarget(text); now >= row.OldSecretUntil {
+	if row.Target = webhook.ParseTarget(text); now >= row.OldSecretUntil {
 		row.OldSecret = ""
 	}
 	return row, err

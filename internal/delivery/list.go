@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"orderd/internal/db"
+	"orderd/internal/webhook"
 )
 
 // countedEvents of a backlog are counted one by one, and the rest by their ids.
@@ -76,8 +77,8 @@ func summarize(r db.Reader) (all []Status, _ error) {
 		if err := row.Scan(&d.Name, &text, &lastError, &warning, &d.Waiting, &d.heldCount, &oldest, &ageMS); err != nil {
 			return nil, err
 		}
-		t := parseTarget(text)
-		d.URL, d.Paused, d.LastError, d.Warning = showURL(t.URL), t.Paused, orNull(lastError), orNull(warning)
+		t := webhook.ParseTarget(text)
+		d.URL, d.Paused, d.LastError, d.Warning = webhook.ShowURL(t.URL), t.Paused, orNull(lastError), orNull(warning)
 		if d.Waiting > 0 {
 			d.OldestWaitingAt, d.OldestAge = &oldest, time.Duration(max(ageMS, 0))*time.Millisecond
 		}

@@ -11,6 +11,7 @@ import (
 	"orderd/internal/db"
 	"orderd/internal/events"
 	"orderd/internal/tokens"
+	"orderd/internal/webhook"
 )
 
 // Each has its own connections, and a window of the backlog in memory.
@@ -21,7 +22,7 @@ const Lock = "destinations"
 
 // Add makes a destination and returns its signing secret.
 func Add(d db.DB, name string, s Settings) (secret string, _ error) {
-	if err := cmp.Or(tokens.CheckName(name), CheckURL(s.URL)); err != nil {
+	if err := cmp.Or(tokens.CheckName(name), webhook.CheckURL(s.URL)); err != nil {
 		return "", err
 	}
 	s.From, s.NewSecret = cmp.Or(s.From, "start"), true
@@ -60,12 +61,12 @@ func change(d db.DB, name string, s Settings, prepare func(db.Tx) error) (secret
 			return "", fmt.Errorf("--from: %w", err)
 		}
 	}
-	var t target
+	var t webhook.Target
 	err = d.Write(func(tx db.Tx) error {
 		var text, warning string
 		err := cmp.Or(prepare(tx), tx.QueryRow(`SELECT target, warning FROM destinations WHERE name = $1`, name).Scan(&text, &warning))
-		t = parseTarget(text)
-		if err := cmp.Or(err, t.apply(s, tx.Now().Steady)); err != nil {
+		t = webhook.ParseTarget(text)
+		if err := cmp.Or(err, s.apply(&t, tx.Now().Steady)); err != nil {
 			return err
 		}
 		if s.URL != "" || s.Expect != nil {

@@ -9,6 +9,7 @@ import (
 
 	"orderd/internal/apitest"
 	"orderd/internal/db"
+	"orderd/internal/webhook"
 )
 
 func TestSkipGivesUpOnOneEventAndRemembersIt(t *testing.T) {
@@ -94,13 +95,13 @@ func (b *box) unsaved() (*progress, *queue) {
 	q.newest = 2
 	q.add("a", pending{seq: 1, id: "a_order_created"}, trial{})
 	q.add("b", pending{seq: 2, id: "b_order_created"}, trial{})
-	try(q, outcome{verdict: refused, reason: "422"})
-	try(q, outcome{verdict: delivered})
+	try(q, webhook.Outcome{Verdict: webhook.Refused, Reason: "422"})
+	try(q, webhook.Outcome{Verdict: webhook.Delivered})
 	return p, q
 }
 
 // try gives the next event an outcome.
-func try(q *queue, o outcome) {
+func try(q *queue, o webhook.Outcome) {
 	longAgo, now := time.Now().Add(-time.Hour), time.Now()
 	l, _ := q.next(now, now)
 	q.take(l, longAgo)
@@ -143,7 +144,7 @@ func TestASaveDoesNotUndoASkip(t *testing.T) {
 		err := p.save(s)
 		must(t, err)
 		must(t, Skip(b.db, "hq", "a_order_created"))
-		for _, o := range []outcome{{verdict: refused, reason: "500"}, {verdict: delivered}} {
+		for _, o := range []webhook.Outcome{{Verdict: webhook.Refused, Reason: "500"}, {Verdict: webhook.Delivered}} {
 			try(s, o)
 			err = p.save(s)
 			must(t, err)
@@ -169,7 +170,7 @@ func TestNoSaveBuildsOnOneThatIsInDoubt(t *testing.T) {
 		}
 		b.await(1, 0)
 		p.db = b.db
-		try(s, outcome{verdict: delivered})
+		try(s, webhook.Outcome{Verdict: webhook.Delivered})
 		if err := p.save(s); !errors.Is(err, errSuperseded) {
 			t.Errorf("got %v", err)
 		}

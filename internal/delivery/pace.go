@@ -1,9 +1,12 @@
 package delivery
 
-import "time"
+import (
+	"time"
+
+	"orderd/internal/webhook"
+)
 
 const (
-	maxInFlight  = 32
 	shortestWait = 10 * time.Millisecond
 	longestWait  = time.Minute
 
@@ -54,24 +57,24 @@ func (p *pace) start(bytes int, allowed time.Duration, now time.Time) attempt {
 	return attempt{now, allowed, bytes, p.round}
 }
 
-func (p *pace) end(a attempt, o outcome, now time.Time) {
+func (p *pace) end(a attempt, o webhook.Outcome, now time.Time) {
 	took := now.Sub(a.began)
-	switch tooMuch := o.verdict == busy || took > a.allowed/3; {
+	switch tooMuch := o.Verdict == webhook.Busy || took > a.allowed/3; {
 	case tooMuch && a.round == p.round: // the others of its round say nothing new
-		if o.verdict == busy && p.window() == 1 {
+		if o.Verdict == webhook.Busy && p.window() == 1 {
 			p.wait(a.began)
 		}
 		p.bearable, p.round = float64(max(1, p.window()/2)), p.round+1 // rule 7
-	case !tooMuch && o.verdict == delivered:
+	case !tooMuch && o.Verdict == webhook.Delivered:
 		p.bearable = min(p.bearable+1.0/deliveriesPerPlace, p.most)
 		p.inUse = min(p.inUse+1, 2*p.flying)
 		p.usualBytes += (a.bytes - p.usualBytes) / min(p.inUse, deliveriesPerPlace)
 	}
-	if o.verdict != busy {
+	if o.Verdict != webhook.Busy {
 		p.answer(a.began, now)
 	}
-	if o.stopsAll { // rule 10
-		p.stoppedUntil = later(p.stoppedUntil, now.Add(o.retryAfter))
+	if o.StopsAll { // rule 10
+		p.stoppedUntil = later(p.stoppedUntil, now.Add(o.RetryAfter))
 	}
 	p.flying, p.bytes = p.flying-1, p.bytes-a.bytes
 }

@@ -4,25 +4,27 @@ import (
 	"math"
 	"testing"
 	"time"
+
+	"orderd/internal/webhook"
 )
 
 // sendUnder sends a backlog one round trip at a time, and returns what that cost.
 func sendUnder(allow func(at time.Duration) bool, roundTrip time.Duration, backlog int) (took time.Duration, requests int) {
 	start := time.Unix(1e9, 0)
-	p, now := newPace(maxInFlight), start
+	p, now := newPace(webhook.MaxInFlight), start
 	for backlog > 0 {
 		now = later(now, p.opensAt())
 		var flying []attempt
-		var outcomes []outcome
+		var outcomes []webhook.Outcome
 		for len(flying) < backlog && p.fits(1000) && !p.opensAt().After(now) {
-			flying, outcomes = append(flying, p.start(1000, DefaultTimeout, now)), append(outcomes, outcome{})
+			flying, outcomes = append(flying, p.start(1000, webhook.DefaultTimeout, now)), append(outcomes, webhook.Outcome{})
 			if allow(now.Sub(start)) {
-				outcomes[len(outcomes)-1].verdict = delivered
+				outcomes[len(outcomes)-1].Verdict = webhook.Delivered
 			}
 		}
 		now = now.Add(roundTrip)
 		for i, a := range flying {
-			if p.end(a, outcomes[i], now); outcomes[i].verdict == delivered {
+			if p.end(a, outcomes[i], now); outcomes[i].Verdict == webhook.Delivered {
 				backlog--
 			}
 		}

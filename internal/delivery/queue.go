@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"slices"
 	"time"
+
+	"orderd/internal/webhook"
 )
 
 const (
@@ -81,7 +83,9 @@ func (q *queue) add(object string, e pending, past trial) {
 	l.events = append(l.events, e)
 }
 
-func (q *queue) wantsEvents() bool { return len(q.untried) < maxInFlight && len(q.lines) < maxLines }
+func (q *queue) wantsEvents() bool {
+	return len(q.untried) < webhook.MaxInFlight && len(q.lines) < maxLines
+}
 
 // next returns the line whose turn it is. Failing that, it says when one is due,
 // or else returns never.
@@ -144,17 +148,17 @@ func (q *queue) take(l *line, now time.Time) {
 }
 
 // settle takes the outcome of an attempt that began at some time.
-func (q *queue) settle(l *line, o outcome, began, now time.Time) {
+func (q *queue) settle(l *line, o webhook.Outcome, began, now time.Time) {
 	q.reached = max(q.reached, l.seq())
-	if o.verdict == delivered {
+	if o.Verdict == webhook.Delivered {
 		q.deliveries, q.sharedRest, q.sharedDue = q.deliveries+1, 0, now
 		l.events, l.trial = slices.Delete(l.events, 0, 1), trial{}
 	} else {
-		l.held = l.held || l.overtaken >= heldIfBusy || l.refused && o.verdict == refused && l.overtaken > 0
-		l.failed, l.failedAt, l.refused, l.reason, l.behind = true, now, l.refused || o.verdict == refused, o.reason, q.newest
+		l.held = l.held || l.overtaken >= heldIfBusy || l.refused && o.Verdict == webhook.Refused && l.overtaken > 0
+		l.failed, l.failedAt, l.refused, l.reason, l.behind = true, now, l.refused || o.Verdict == webhook.Refused, o.Reason, q.newest
 		// Rule 4, and rule 10 for the event.
 		l.rest = doubled(l.rest, shortestRest)
-		l.due = later(began.Add(l.rest), now.Add(o.retryAfter))
+		l.due = later(began.Add(l.rest), now.Add(o.RetryAfter))
 		for i := range l.events {
 			l.events[i].body = nil
 		}

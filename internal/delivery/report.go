@@ -8,6 +8,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/observe"
+	"orderd/internal/webhook"
 )
 
 // blip is how long failures may last before they are called an outage.
@@ -22,8 +23,8 @@ type report struct {
 	down                 bool
 }
 
-func (r *report) note(o outcome, held bool, now time.Time) {
-	if o.verdict == delivered {
+func (r *report) note(o webhook.Outcome, held bool, now time.Time) {
+	if o.Verdict == webhook.Delivered {
 		if r.deliveries.Add(1); r.down {
 			r.log.Info().Stringer("lasted", now.Sub(r.failingSince).Round(time.Second)).Msg("destination is up again")
 		}
@@ -34,8 +35,8 @@ func (r *report) note(o outcome, held bool, now time.Time) {
 		return
 	}
 	r.failingSince = cmp.Or(r.failingSince, now)
-	if now.Sub(r.failingSince) >= blip || o.stopsAll && o.retryAfter >= longestWait {
-		r.log.Warn().Str("error", o.reason).Msg("destination is down; its events wait")
+	if now.Sub(r.failingSince) >= blip || o.StopsAll && o.RetryAfter >= longestWait {
+		r.log.Warn().Str("error", o.Reason).Msg("destination is down; its events wait")
 		r.down = true
 	}
 }

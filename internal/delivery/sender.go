@@ -11,6 +11,7 @@ import (
 	"orderd/internal/events"
 	"orderd/internal/machine"
 	"orderd/internal/observe"
+	"orderd/internal/webhook"
 )
 
 const (
@@ -25,7 +26,7 @@ const (
 // plan is what a sender works by. When it changes, a new sender starts.
 type plan struct {
 	revision int64
-	target
+	webhook.Target
 }
 
 // sender delivers to one destination by one plan. One goroutine owns all of it.
@@ -36,7 +37,7 @@ type sender struct {
 	lease  *lease
 	report *report
 
-	poster   *poster
+	poster   *webhook.Poster
 	queue    *queue
 	pace     pace
 	progress *progress
@@ -48,7 +49,7 @@ type sender struct {
 type result struct {
 	line *line
 	attempt
-	outcome
+	webhook.Outcome
 }
 
 // run returns when stop ends, the plan changes or the sender is superseded.
@@ -57,11 +58,11 @@ func (s *sender) run(stop context.Context) (err error) {
 	if s.queue, err = s.progress.load(); err != nil {
 		return err
 	}
-	if s.poster, err = newPoster(s.machine, s.plan.target); err != nil {
+	if s.poster, err = webhook.NewPoster(s.machine, s.plan.Target); err != nil {
 		return err
 	}
-	s.pace, s.results = newPace(s.plan.MaxInFlight), make(chan result, maxInFlight)
-	defer s.poster.close()
+	s.pace, s.results = newPace(s.plan.MaxInFlight), make(chan result, webhook.MaxInFlight)
+	defer s.poster.Close()
 	defer s.helpers.Wait()
 	ctx, cutOff := context.WithCancel(context.Background())
 	defer cutOff()
@@ -103,7 +104,7 @@ func (s *sender) run(stop context.Context) (err error) {
 func (s *sender) finish(ctx context.Context, grace *time.Timer) error {
 	defer grace.Stop()
 	for range s.pace.flying {
-		if r := <-s.results; r.verdict != busy || ctx.Err() == nil { // being cut off says nothing of the receiver
+		if r := <-s.results; r.Verdict != webhook.Busy || ctx.Err() == nil { // being cut off says nothing of the receiver
 			s.settle(r)
 		}
 	}
@@ -167,23 +168,23 @@ func (s *sender) dispatch(ctx context.Context) (next time.Time, _ error) {
 			}
 			if e.body, err = json.Marshal(stored); err != nil { // which must not stop the others
 				s.queue.take(l, now)
-				s.queue.settle(l, outcome{verdict: refused, reason: "the stored event is damaged, and cannot be sent"}, now, now)
+				s.queue.settle(l, webhook.Outcome{Verdict: webhook.Refused, Reason: "the stored event is damaged, and cannot be sent"}, now, now)
 			}
 			continue // since that may have taken long
 		} else if !s.pace.fits(len(e.body)) {
 			return notByTime, nil
 		}
 		s.queue.take(l, now)
-		id, body, route := e.id, e.body, s.poster.route(now)
-		a := s.pace.start(len(body), s.poster.allows(len(body)), now)
-		s.helpers.Go(func() { s.results <- result{l, a, s.poster.post(ctx, route, id, body)} })
+		id, body := e.id, e.body
+		a := s.pace.start(len(body), s.poster.Allows(len(body)), now)
+		s.helpers.Go(func() { s.results <- result{l, a, s.poster.Post(ctx, id, body)} })
 	}
 }
 
 func (s *sender) settle(r result) {
 	now := time.Now()
-	s.pace.end(r.attempt, r.outcome, now)
-	s.queue.settle(r.line, r.outcome, r.began, now)
-	s.report.note(r.outcome, r.line.held, now)
-	s.progress.sawWebPage = s.progress.sawWebPage || r.webPage
+	s.pace.end(r.attempt, r.Outcome, now)
+	s.queue.settle(r.line, r.Outcome, r.began, now)
+	s.report.note(r.Outcome, r.line.held, now)
+	s.progress.sawWebPage = s.progress.sawWebPage || r.WebPage
 }

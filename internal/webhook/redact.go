@@ -1,4 +1,4 @@
-package delivery
+package webhook
 
 import (
 	"cmp"
@@ -18,9 +18,9 @@ const (
 	maxQuoteRunes = 200 // of another's text in an error
 )
 
-// showURL hides the parts of a URL in which tokens travel: the password, a user
+// ShowURL hides the parts of a URL in which tokens travel: the password, a user
 // name that stands alone, and the values of the query.
-func showURL(text string) string {
+func ShowURL(text string) string {
 	u, err := parseURL(text)
 	if err != nil {
 		return hidden
@@ -58,7 +58,7 @@ func (s *secrets) add(all ...string) {
 	}
 }
 
-// addURL adds what showURL hides, both as it is written and as it is read.
+// addURL adds what ShowURL hides, both as it is written and as it is read.
 func (s *secrets) addURL(u *url.URL) {
 	if password, _ := u.User.Password(); u.User != nil {
 		s.add(cmp.Or(password, u.User.Username()), base64.StdEncoding.EncodeToString([]byte(u.User.Username()+":"+password)))

@@ -1,4 +1,4 @@
-package delivery
+package webhook
 
 import (
 	"errors"
@@ -35,7 +35,7 @@ func parseURL(text string) (*url.URL, error) {
 	switch {
 	case len(text) > maxURLBytes:
 		return nil, fmt.Errorf("the URL is longer than %d bytes", maxURLBytes)
-	case !plain(text) || strings.Contains(text, " "):
+	case !Plain(text) || strings.Contains(text, " "):
 		return nil, errors.New("the URL has a space or an unprintable character; percent-encode it")
 	case err != nil:
 		return nil, errors.New("the URL cannot be read; check its host and port, and percent-encode any / ? # or % in a password")
@@ -60,13 +60,14 @@ func asciiHost(u url.URL) string {
 	return u.String()
 }
 
-func plain(text string) bool {
+// Plain says whether text is one line that can be printed.
+func Plain(text string) bool {
 	return utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) })
 }
 
-// mergeHeaders returns stored with lines in place of the headers that they name.
+// MergeHeaders returns stored with lines in place of the headers that they name.
 // A line without a value only removes.
-func mergeHeaders(stored string, lines []string) (string, error) {
+func MergeHeaders(stored string, lines []string) (string, error) {
 	headers, given := parseHeaders(stored), http.Header{}
 	for _, line := range lines {
 		name, value, found := strings.Cut(line, ":")
@@ -76,7 +77,7 @@ func mergeHeaders(stored string, lines []string) (string, error) {
 			return "", errors.New("give a header as 'Name: value', with the quotes")
 		case reserved(name):
 			return "", fmt.Errorf("orderd decides the header %s itself", name)
-		case !plain(value):
+		case !Plain(value):
 			return "", fmt.Errorf("the value of the header %s has a line break or an unprintable character", name)
 		}
 		headers.Del(name)

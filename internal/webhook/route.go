@@ -1,4 +1,4 @@
-package delivery
+package webhook
 
 import (
 	"context"
@@ -11,6 +11,7 @@ import (
 	"net/url"
 	"os"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -22,26 +23,28 @@ const (
 	maxAnswerHeader = 256 << 10
 )
 
-// poster makes attempts at one target, over connections of its own.
-type poster struct {
-	target
+// Poster makes attempts at one target, over connections of its own.
+type Poster struct {
+	Target
 	machine machine.Machine
 	url     string
 	headers http.Header
 	keys    [][]byte
 	secrets secrets
 
+	mu      sync.Mutex
 	current *route
 	trust   trust
 }
 
-func newPoster(m machine.Machine, t target) (*poster, error) {
+// NewPoster makes no connection yet.
+func NewPoster(m machine.Machine, t Target) (*Poster, error) {
 	u, urlErr := parseURL(t.URL)
 	keys, keyErr := signingKeys(t.Secret, t.OldSecret)
 	if err := errors.Join(urlErr, keyErr); err != nil {
 		return nil, err
 	}
-	p := &poster{target: t, machine: m, url: asciiHost(*u), headers: parseHeaders(t.Headers), keys: keys}
+	p := &Poster{Target: t, machine: m, url: asciiHost(*u), headers: parseHeaders(t.Headers), keys: keys}
 	p.secrets.add(t.Secret, t.OldSecret)
 	p.secrets.addURL(u)
 	for _, values := range p.headers {
@@ -71,12 +74,14 @@ type route struct {
 	spoiled   atomic.Bool
 }
 
-func (p *poster) route(now time.Time) *route {
+func (p *Poster) route(now time.Time) *route {
+	p.mu.Lock()
+	defer p.mu.Unlock()
 	if r := p.current; r != nil && r.err == nil && !r.spoiled.Load() && now.Sub(r.made) < routeLife {
 		return r
 	}
-	p.close()
-	if p.current = (&route{made: now, err: p.trust.load(p.target)}); p.current.err != nil {
+	p.Close()
+	if p.current = (&route{made: now, err: p.trust.load(p.Target)}); p.current.err != nil {
 		return p.current
 	}
 	// Go lets a connection go on being made after its request has given up.
@@ -95,15 +100,15 @@ func (p *poster) route(now time.Time) *route {
 			return p.machine.Dial(ctx, network, address)
 		},
 		TLSClientConfig: p.trust.config.Clone(), TLSHandshakeTimeout: connecting,
-		MaxIdleConnsPerHost: maxInFlight, IdleConnTimeout: routeLife,
+		MaxIdleConnsPerHost: MaxInFlight, IdleConnTimeout: routeLife,
 		MaxResponseHeaderBytes: maxAnswerHeader, ForceAttemptHTTP2: true,
 		HTTP2: &http.HTTP2Config{WriteByteTimeout: connecting + routeLife}, // or a write could outlast its request for ever
 	}
 	return p.current
 }
 
-// close lets requests under way finish.
-func (p *poster) close() {
+// Close is for when no more attempts will start.
+func (p *Poster) Close() {
 	if p.current != nil && p.current.transport != nil {
 		p.current.transport.CloseIdleConnections()
 	}
@@ -116,7 +121,7 @@ type trust struct {
 }
 
 // load keeps the sessions that can be resumed, unless a file has changed.
-func (t *trust) load(of target) error {
+func (t *trust) load(of Target) error {
 	var files [3]string
 	for i, path := range []string{of.CAFile, of.CertFile, of.KeyFile} {
 		content, err := os.ReadFile(path)

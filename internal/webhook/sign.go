@@ -1,4 +1,4 @@
-package delivery
+package webhook
 
 import (
 	"crypto/hmac"
@@ -11,7 +11,8 @@ import (
 
 const secretPrefix = "whsec_"
 
-func newSecret() string {
+// NewSecret makes a signing secret.
+func NewSecret() string {
 	key := make([]byte, 32)
 	_, _ = rand.Read(key) // it never fails
 	return secretPrefix + base64.StdEncoding.EncodeToString(key)

@@ -1,4 +1,4 @@
-package delivery
+package webhook
 
 import (
 	"cmp"
@@ -37,15 +37,15 @@ func listen(t *testing.T, handler http.HandlerFunc) string {
 	return server.URL
 }
 
-func posterTo(t *testing.T, to target) (post func() outcome) {
-	to.Secret, to.TimeoutMS = cmp.Or(to.Secret, newSecret()), cmp.Or(to.TimeoutMS, 60_000)
-	p, err := newPoster(machine.Real(), to)
+func posterTo(t *testing.T, to Target) (post func() Outcome) {
+	to.Secret, to.TimeoutMS = cmp.Or(to.Secret, NewSecret()), cmp.Or(to.TimeoutMS, 60_000)
+	p, err := NewPoster(machine.Real(), to)
 	must(t, err)
-	t.Cleanup(p.close)
-	return func() outcome { return p.post(t.Context(), p.route(time.Now()), "evt_1", []byte(`{"a":"é"}`)) }
+	t.Cleanup(p.Close)
+	return func() Outcome { return p.Post(t.Context(), "evt_1", []byte(`{"a":"é"}`)) }
 }
 
-func postTo(t *testing.T, to target) outcome { return posterTo(t, to)() }
+func postTo(t *testing.T, to Target) Outcome { return posterTo(t, to)() }
 
 func verify(secret string, body []byte, header http.Header) error {
 	judge, err := webhooks.NewWebhook(secret)
@@ -56,29 +56,29 @@ func verify(secret string, body []byte, header http.Header) error {
 }
 
 func TestBothSecretsSignAsTheOfficialLibraryExpects(t *testing.T) {
-	to := target{Secret: newSecret(), OldSecret: newSecret(), Headers: "X-Box: 7\n"}
+	to := Target{Secret: NewSecret(), OldSecret: NewSecret(), Headers: "X-Box: 7\n"}
 	to.URL = strings.Replace(listen(t, func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
 		user, password, _ := r.BasicAuth()
 		got := fmt.Sprintf("%v %v %v %s %s %s %s %s:%s", verify(to.Secret, body, r.Header), verify(to.OldSecret, body, r.Header),
-			verify(newSecret(), body, r.Header) != nil, r.Method, r.Header.Get("Webhook-Id"), r.Header.Get("Idempotency-Key"),
+			verify(NewSecret(), body, r.Header) != nil, r.Method, r.Header.Get("Webhook-Id"), r.Header.Get("Idempotency-Key"),
 			r.Header.Get("X-Box"), user, password)
 		if got != "<nil> <nil> true POST evt_1 evt_1 7 box:p/w" {
 			t.Errorf("got %s", got)
 		}
 		w.WriteHeader(204)
 	}), "://", "://box:p%2Fw@", 1)
-	if got := postTo(t, to); got != (outcome{verdict: delivered}) {
+	if got := postTo(t, to); got != (Outcome{Verdict: Delivered}) {
 		t.Errorf("got %+v", got)
 	}
 }
 
 func TestOnlyA2xxIsADelivery(t *testing.T) {
-	for want, statuses := range map[verdict][]int{
-		delivered: {200, 202, 299}, refused: {301, 307, 400, 404, 410, 500, 501}, busy: {408, 429, 502, 503, 504},
+	for want, statuses := range map[Verdict][]int{
+		Delivered: {200, 202, 299}, Refused: {301, 307, 400, 404, 410, 500, 501}, Busy: {408, 429, 502, 503, 504},
 	} {
 		for _, status := range statuses {
-			got := postTo(t, target{URL: listen(t, func(w http.ResponseWriter, r *http.Request) {
+			got := postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, r *http.Request) {
 				if r.URL.Path != "/" {
 					t.Error("a redirect was followed")
 				}
@@ -86,7 +86,7 @@ func TestOnlyA2xxIsADelivery(t *testing.T) {
 				w.Header().Set("X-Long", strings.Repeat("a", 24<<10))
 				w.WriteHeader(status)
 			})})
-			if got.verdict != want || (got.reason == "") != (want == delivered) {
+			if got.Verdict != want || (got.Reason == "") != (want == Delivered) {
 				t.Errorf("%d: got %+v", status, got)
 			}
 		}
@@ -97,19 +97,19 @@ func TestA2xxCountsOnlyWithTheExpectedText(t *testing.T) {
 	const page = "\ufeff<?xml version='1.0'?> <!-- a\nb -->\n<HTML lang=en>"
 	for _, c := range []struct {
 		expect, body string
-		want         outcome
+		want         Outcome
 	}{
-		{"got {id}", "we got evt_1.", outcome{verdict: delivered}},
-		{"got {id}", "got evt_2", outcome{reason: "200 OK, but without the text of --expect: got evt_2"}},
-		{"{id}", "", outcome{reason: "200 OK, but without the text of --expect"}},
-		{"{id}", "<html>evt_1", outcome{verdict: delivered}},
-		{"", page, outcome{verdict: delivered, webPage: true}},
-		{"", "<!doctype HTML><title>", outcome{verdict: delivered, webPage: true}},
-		{"", `{"echo":"<html>"}`, outcome{verdict: delivered}},
-		{"", "<b>OK</b>", outcome{verdict: delivered}},
+		{"got {id}", "we got evt_1.", Outcome{Verdict: Delivered}},
+		{"got {id}", "got evt_2", Outcome{Reason: "200 OK, but without the text of --expect: got evt_2"}},
+		{"{id}", "", Outcome{Reason: "200 OK, but without the text of --expect"}},
+		{"{id}", "<html>evt_1", Outcome{Verdict: Delivered}},
+		{"", page, Outcome{Verdict: Delivered, WebPage: true}},
+		{"", "<!doctype HTML><title>", Outcome{Verdict: Delivered, WebPage: true}},
+		{"", `{"echo":"<html>"}`, Outcome{Verdict: Delivered}},
+		{"", "<b>OK</b>", Outcome{Verdict: Delivered}},
 	} {
 		for _, zipped := range []bool{false, true} {
-			got := postTo(t, target{Expect: c.expect, URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+			got := postTo(t, Target{Expect: c.expect, URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
 				var body io.Writer = w
 				if zipped {
 					w.Header().Set("Content-Encoding", "gzip")
@@ -127,33 +127,33 @@ func TestA2xxCountsOnlyWithTheExpectedText(t *testing.T) {
 }
 
 func TestAReceiverThatNeverAnswersTimesOut(t *testing.T) {
-	got := postTo(t, target{TimeoutMS: 20, URL: listen(t, func(_ http.ResponseWriter, r *http.Request) {
+	got := postTo(t, Target{TimeoutMS: 20, URL: listen(t, func(_ http.ResponseWriter, r *http.Request) {
 		_, _ = io.Copy(io.Discard, r.Body)
 		<-r.Context().Done()
 	})})
-	if got != (outcome{reason: "timeout: no answer within 20ms"}) {
+	if got != (Outcome{Reason: "timeout: no answer within 20ms"}) {
 		t.Errorf("got %+v", got)
 	}
 }
 
 func TestAnAnswerThatBreaksOffIsNotBlamedOnItsText(t *testing.T) {
-	got := postTo(t, target{Expect: "got {id}", URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+	got := postTo(t, Target{Expect: "got {id}", URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Length", "9")
 		fmt.Fprint(w, "got")
 	})})
-	if got != (outcome{reason: "200 OK, but its body did not arrive whole: got"}) {
+	if got != (Outcome{Reason: "200 OK, but its body did not arrive whole: got"}) {
 		t.Errorf("got %+v", got)
 	}
 }
 
 func TestAnAttemptIsOneRequest(t *testing.T) {
 	var requests atomic.Int64
-	post := posterTo(t, target{URL: listen(t, func(http.ResponseWriter, *http.Request) {
+	post := posterTo(t, Target{URL: listen(t, func(http.ResponseWriter, *http.Request) {
 		if requests.Add(1) > 1 {
 			panic(http.ErrAbortHandler)
 		}
 	})})
-	if first, second := post(), post(); first.verdict != delivered || second.verdict != busy || requests.Load() != 2 {
+	if first, second := post(), post(); first.Verdict != Delivered || second.Verdict != Busy || requests.Load() != 2 {
 		t.Errorf("got %+v and %+v in %d requests", first, second, requests.Load())
 	}
 }
@@ -165,7 +165,7 @@ func TestTLSSessionsAreResumedUntilAFileChanges(t *testing.T) {
 	}))
 	defer server.Close()
 	file := filepath.Join(t.TempDir(), "ca.pem")
-	p, err := newPoster(machine.Real(), target{URL: server.URL, CAFile: file, TimeoutMS: 60_000})
+	p, err := NewPoster(machine.Real(), Target{URL: server.URL, CAFile: file, TimeoutMS: 60_000})
 	must(t, err)
 	certificate, now := string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})), time.Now()
 	for _, step := range []struct{ content, want string }{
@@ -175,7 +175,8 @@ func TestTLSSessionsAreResumedUntilAFileChanges(t *testing.T) {
 		if now = now.Add(routeLife); step.content != "" {
 			must(t, os.WriteFile(file, []byte(step.content), 0o600))
 		}
-		if got := p.post(t.Context(), p.route(now), "evt_1", nil); !strings.Contains(got.reason, step.want) {
+		p.route(now)
+		if got := p.Post(t.Context(), "evt_1", nil); !strings.Contains(got.Reason, step.want) {
 			t.Errorf("got %+v, want %q", got, step.want)
 		}
 	}
@@ -190,43 +191,43 @@ func TestAnInternationalHostIsSentAsDNSHasIt(t *testing.T) {
 		got = name + " "
 		return net.Dial(network, strings.TrimPrefix(address, "http://"))
 	}
-	p, err := newPoster(m, target{URL: "http://BÜCHER.example:81/", TimeoutMS: 60_000})
+	p, err := NewPoster(m, Target{URL: "http://BÜCHER.example:81/", TimeoutMS: 60_000})
 	must(t, err)
-	defer p.close()
-	if p.post(t.Context(), p.route(time.Now()), "evt_1", nil); got != "xn--bcher-kva.example:81 xn--bcher-kva.example:81" {
+	defer p.Close()
+	if p.Post(t.Context(), "evt_1", nil); got != "xn--bcher-kva.example:81 xn--bcher-kva.example:81" {
 		t.Errorf("got %s", got)
 	}
 }
 
 func TestAnEndlessAnswerIsCutShort(t *testing.T) {
-	got := postTo(t, target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+	got := postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		w.WriteHeader(500)
 		for err := error(nil); err == nil; {
 			_, err = io.WriteString(w, strings.Repeat("é", 1000))
 		}
 	})})
-	if want := "500 Internal Server Error: " + strings.Repeat("é", maxQuoteRunes) + "..."; got.reason != want {
+	if want := "500 Internal Server Error: " + strings.Repeat("é", maxQuoteRunes) + "..."; got.Reason != want {
 		t.Errorf("got %+v", got)
 	}
-	got = postTo(t, target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+	got = postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("X-Long", strings.Repeat("a", 1<<20))
 	})})
-	if !strings.Contains(got.reason, "exceeded") {
+	if !strings.Contains(got.Reason, "exceeded") {
 		t.Errorf("got %+v", got)
 	}
 }
 
 func TestAReceiversTextStaysText(t *testing.T) {
-	got := postTo(t, target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+	got := postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, "no\x00such\r\n\tshop\x1b[2J\xff\u202e\u009bé", http.StatusUnprocessableEntity)
 	})})
-	if got.reason != "422 Unprocessable Entity: no such shop [2J? é" {
-		t.Errorf("got %q", got.reason)
+	if got.Reason != "422 Unprocessable Entity: no such shop [2J? é" {
+		t.Errorf("got %q", got.Reason)
 	}
 }
 
 func TestNoSecretIsInAFailure(t *testing.T) {
-	secret := newSecret()
+	secret := NewSecret()
 	for name, echo := range map[string]func(r *http.Request) string{
 		"a header":      func(r *http.Request) string { return r.Header.Get("X-Token") },
 		"a part of one": func(r *http.Request) string { return r.Header.Get("X-Token")[9:18] },
@@ -243,21 +244,21 @@ func TestNoSecretIsInAFailure(t *testing.T) {
 		address := listen(t, func(w http.ResponseWriter, r *http.Request) {
 			http.Error(w, "bad 14217: "+echo(r)+"!", http.StatusUnauthorized)
 		})
-		got := postTo(t, target{
+		got := postTo(t, Target{
 			URL:     strings.Replace(address, "://", "://box:hunter%402@", 1) + "/?key=open%20sesame",
 			Headers: "X-Token: Bearer c0rrect/h0rse+battery\nX-Pin: 421\n", Secret: secret,
 		})
-		if got.reason != "401 Unauthorized: bad 14217: xxxxx!" {
-			t.Errorf("%s: got %q", name, got.reason)
+		if got.Reason != "401 Unauthorized: bad 14217: xxxxx!" {
+			t.Errorf("%s: got %q", name, got.Reason)
 		}
 	}
-	got := postTo(t, target{URL: listen(t, func(w http.ResponseWriter, r *http.Request) {
+	got := postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, r *http.Request) {
 		conn, _, _ := http.NewResponseController(w).Hijack()
 		fmt.Fprintf(conn, "%s\r\n\r\n", r.RequestURI)
 		conn.Close()
 	}) + "/?key=opensesame"})
-	if !strings.Contains(got.reason, "key=xxxxx") {
-		t.Errorf("an answer that is not HTTP: got %q", got.reason)
+	if !strings.Contains(got.Reason, "key=xxxxx") {
+		t.Errorf("an answer that is not HTTP: got %q", got.Reason)
 	}
 }
 
@@ -269,7 +270,7 @@ func TestAURLIsShownWithoutItsSecrets(t *testing.T) {
 		"https://token:@hq.example":              "https://xxxxx@hq.example",
 		"https://hq.example/?key=abc&bare&dG8==": "https://hq.example/?key=xxxxx&xxxxx&xxxxx",
 	} {
-		if got := showURL(given); got != want {
+		if got := ShowURL(given); got != want {
 			t.Errorf("%s: got %s", given, got)
 		}
 	}
@@ -289,14 +290,14 @@ func TestABadURLOrHeaderIsRefusedWithoutBeingQuoted(t *testing.T) {
 		"hunter2", "Bearer hunter2: x", ": hunter2", "A: hunter2\r\nB: c", "A: hunter2\x00", "A: " + strings.Repeat("hunter2", 2000),
 		"WEBHOOK-Signature: hunter2", "webhook-id: hunter2", "Webhook-Timestamp: 1", "Idempotency-Key: hunter2", "Content-Length: 1",
 	} {
-		if err := (Settings{Headers: []string{line}}).Check(); err == nil || strings.Contains(err.Error(), "hunter2") {
+		if _, err := MergeHeaders("", []string{line}); err == nil || strings.Contains(err.Error(), "hunter2") {
 			t.Errorf("%.50q: got %v", line, err)
 		}
 	}
 }
 
 func TestAHeaderReplacesOnlyThatOfItsName(t *testing.T) {
-	got, err := mergeHeaders("A: 1\nB: 2\nC: 3\n", []string{"a:x: y", "A: z", "c:"})
+	got, err := MergeHeaders("A: 1\nB: 2\nC: 3\n", []string{"a:x: y", "A: z", "c:"})
 	if err != nil || got != "A: x: y\nA: z\nB: 2\n" {
 		t.Errorf("got %q, %v", got, err)
 	}
@@ -308,13 +309,13 @@ func TestAWrongClockShowsInTheFailure(t *testing.T) {
 		3 * time.Hour:    "400 Bad Request (this machine's clock is 3h0m behind the receiver's, which may refuse the timestamp)",
 		-7 * time.Minute: "400 Bad Request (this machine's clock is 7m ahead of the receiver's, which may refuse the timestamp)",
 	} {
-		got := postTo(t, target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+		got := postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
 			now := time.Now().Add(theirs).UTC()
 			w.Header().Set("Date", now.Format(http.TimeFormat))
 			w.Header().Set("Retry-After", now.Add(time.Minute).Format(http.TimeFormat))
 			w.WriteHeader(400)
 		})})
-		if got != (outcome{verdict: refused, reason: want, retryAfter: time.Minute}) {
+		if got != (Outcome{Verdict: Refused, Reason: want, RetryAfter: time.Minute}) {
 			t.Errorf("got %+v", got)
 		}
 	}

@@ -1,4 +1,4 @@
-package delivery
+package webhook
 
 import (
 	"bytes"
@@ -25,39 +25,41 @@ const (
 	notableSkew = time.Minute // receivers commonly allow five
 )
 
-// verdict is rule 1. Only judge gives any but the zero value.
-type verdict int
+// Verdict is rule 1 of docs/fleet.md.
+type Verdict int
 
+// Busy is the zero value, and only judge says Delivered.
 const (
-	busy verdict = iota
-	refused
-	delivered
+	Busy Verdict = iota
+	Refused
+	Delivered
 )
 
-// outcome is what came of one attempt.
-type outcome struct {
-	verdict    verdict
-	reason     string // unless delivered; for people, and without secrets
-	retryAfter time.Duration
-	stopsAll   bool // the Retry-After is for the whole destination
-	webPage    bool // it counts as delivered, but looks wrong
+// Outcome is what came of one attempt.
+type Outcome struct {
+	Verdict    Verdict
+	Reason     string // unless delivered; for people, and without secrets
+	RetryAfter time.Duration
+	StopsAll   bool // the Retry-After is for the whole destination
+	WebPage    bool // it counts as delivered, but looks wrong
 }
 
-// allows is how long an attempt with so large a body may take.
-func (p *poster) allows(bytes int) time.Duration {
+// Allows is how long an attempt with so large a body may take.
+func (p *Poster) Allows(bytes int) time.Duration {
 	return p.Timeout() + time.Duration(bytes/slowestBytesPerSecond)*time.Second
 }
 
-// post makes one request, and no more.
-func (p *poster) post(ctx context.Context, over *route, id string, body []byte) outcome {
+// Post makes one request, and no more.
+func (p *Poster) Post(ctx context.Context, id string, body []byte) Outcome {
+	over := p.route(time.Now())
 	if over.err != nil {
-		return outcome{reason: over.err.Error()}
+		return Outcome{Reason: over.err.Error()}
 	}
-	ctx, cancel := context.WithTimeout(ctx, p.allows(len(body)))
+	ctx, cancel := context.WithTimeout(ctx, p.Allows(len(body)))
 	defer cancel()
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, p.url, bytes.NewReader(body))
 	if err != nil {
-		return outcome{reason: "the URL cannot be used"} // err would quote it
+		return Outcome{Reason: "the URL cannot be used"} // err would quote it
 	}
 	req.GetBody = nil // or Go would send it again, on each idle connection
 	timestamp := strconv.FormatInt(time.Now().Unix(), 10)
@@ -71,9 +73,9 @@ func (p *poster) post(ctx context.Context, over *route, id string, body []byte) 
 	if err != nil {
 		over.spoiled.Store(true)
 		if errors.Is(ctx.Err(), context.DeadlineExceeded) {
-			return outcome{reason: fmt.Sprint("timeout: no answer within ", p.allows(len(body)))}
+			return Outcome{Reason: fmt.Sprint("timeout: no answer within ", p.Allows(len(body)))}
 		}
-		return outcome{reason: cmp.Or(p.secrets.quote(err.Error()), "no answer") + tlsHint(err)}
+		return Outcome{Reason: cmp.Or(p.secrets.quote(err.Error()), "no answer") + tlsHint(err)}
 	}
 	defer res.Body.Close()
 	if p.Expect == "" || res.StatusCode/100 != 2 {
@@ -88,36 +90,36 @@ func (p *poster) post(ctx context.Context, over *route, id string, body []byte) 
 
 var webPage = regexp.MustCompile(`(?is)^\x{feff}?\s*(<[?!].*?>\s*)*<(!doctype html|html)\b`)
 
-func (p *poster) judge(res *http.Response, body string, whole bool, id string) (o outcome) {
+func (p *Poster) judge(res *http.Response, body string, whole bool, id string) (o Outcome) {
 	status := res.StatusCode
-	o.reason = strings.TrimSpace(fmt.Sprint(status, " ", http.StatusText(status)))
+	o.Reason = strings.TrimSpace(fmt.Sprint(status, " ", http.StatusText(status)))
 	switch status {
 	case http.StatusRequestTimeout, http.StatusTooManyRequests, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
 	default:
 		if status/100 != 2 {
-			o.verdict = refused
+			o.Verdict = Refused
 		} else if strings.Contains(body, strings.ReplaceAll(p.Expect, "{id}", id)) {
-			return outcome{verdict: delivered, webPage: p.Expect == "" && webPage.MatchString(body)}
+			return Outcome{Verdict: Delivered, WebPage: p.Expect == "" && webPage.MatchString(body)}
 		}
 	}
 	switch {
 	case status/100 == 2 && whole:
-		o.reason += ", but without the text of --expect"
+		o.Reason += ", but without the text of --expect"
 	case status/100 == 2:
-		o.reason += ", but its body did not arrive whole"
+		o.Reason += ", but its body did not arrive whole"
 	case status/100 == 3:
-		o.reason += " (redirects are not followed)"
+		o.Reason += " (redirects are not followed)"
 	}
 	if quoted := p.secrets.quote(body); quoted != "" {
-		o.reason += ": " + quoted
+		o.Reason += ": " + quoted
 	}
 	now := time.Now()
 	theirs, err := http.ParseTime(res.Header.Get("Date"))
 	if err != nil {
 		theirs = now
 	}
-	o.reason += clockHint(now.Sub(theirs))
-	o.retryAfter, o.stopsAll = retryAfter(res.Header.Get("Retry-After"), theirs), status == http.StatusTooManyRequests
+	o.Reason += clockHint(now.Sub(theirs))
+	o.RetryAfter, o.StopsAll = retryAfter(res.Header.Get("Retry-After"), theirs), status == http.StatusTooManyRequests
 	return o
 }
 
