@@ -61,10 +61,10 @@ func TestTwoProcessesOnOneFile(t *testing.T) {
 }
 
 // mount puts an ext4 image on a new folder, or skips the test.
-func mount(t *testing.T, image string) string {
+func mount(t *testing.T, image string, options ...string) string {
 	dir := t.TempDir()
 	// With the journal's timer off, only a sync puts data on the image.
-	if out, err := exec.Command("mount", "-o", "loop,commit=600", image, dir).CombinedOutput(); err != nil {
+	if out, err := exec.Command("mount", "-o", strings.Join(append(options, "loop,commit=600"), ","), image, dir).CombinedOutput(); err != nil {
 		t.Skipf("cannot mount an image, which needs root and a loop device: %v: %s", err, out)
 	}
 	t.Cleanup(func() { output(t, exec.Command("umount", dir)) })
@@ -104,6 +104,33 @@ func TestPowerCut(t *testing.T) {
 		d.db = filepath.Join(dir, "orderd.db")
 	}
 	d.audit(d.serve())
+}
+
+// Without barriers a sync ends in the cache of the disk below, which a power cut empties.
+func TestADiskThatLiesAboutSyncingLosesOrdersInAPowerCut(t *testing.T) {
+	t.Parallel()
+	for option, want := range map[string]int{"barrier": 200, "nobarrier": 404} {
+		flash := newImage(t, "64M")
+		cached := filepath.Join(mount(t, flash), "disk.img")
+		output(t, exec.Command("cp", "--sparse=never", newImage(t, "32M"), cached))
+		dir := mount(t, cached, option)
+		d := deploy(t, filepath.Join(dir, "orderd.db"))
+		s := d.serve()
+		output(t, exec.Command("sync", "-f", dir, cached))
+		order := d.send(s.client, "k").WantFirst(201)
+		s.kill()
+		must(t, os.Mkdir(filepath.Join(dir, "canary"), 0o700))
+		output(t, exec.Command("sync", "-f", dir))
+
+		afterCut := filepath.Join(t.TempDir(), "disk.img")
+		output(t, exec.Command("cp", flash, afterCut))
+		dir = mount(t, filepath.Join(mount(t, afterCut), "disk.img"))
+		if _, err := os.Stat(filepath.Join(dir, "canary")); err == nil && want == 404 {
+			t.Skip("this kernel wrote the cache out, so the disk did not lie")
+		}
+		d.db = filepath.Join(dir, "orderd.db")
+		d.serve().client.Get(order.Location()).Want(want)
+	}
 }
 
 // fillDisk adds to a file until not one block is free. It goes block by block,

@@ -144,6 +144,41 @@ func TestFailoverToASynchronousStandby(t *testing.T) {
 	d.audit(s)
 }
 
+func TestFailoverToAnAsynchronousStandbyForgetsOrdersWithTheirKeys(t *testing.T) {
+	t.Parallel()
+	primary := startCluster(t)
+	d, o := deploy(t, urlOf(primary)), newOffice(t)
+	o.subscribe(d, "hq", o.url)
+	awaitDelivery := func(a apitest.Answer) {
+		apitest.Eventually(t, "the order is delivered", func() (done bool) {
+			o.with(func() { done = len(o.acted[a.Field("id")]) == 1 })
+			return done
+		})
+	}
+	s := d.serve()
+	kept := d.send(s.client, "kept").WantFirst(201)
+	s.stop()
+	standby := startCluster(t, primary.port)
+	standby.ctl("stop")
+
+	d.db = urlOf(standby, primary)
+	s = d.serve()
+	var lost apitest.Answer
+	for i := range 100 { // so the sender is beyond the ids that the standby will give
+		lost = s.client.Post("/orders", fmt.Sprint(i), bodyFor(fmt.Sprint(i))).WantFirst(201)
+	}
+	awaitDelivery(lost)
+	primary.kill()
+	output(t, exec.Command("../scripts/postgres", "start", standby.dir, standby.port))
+	standby.ctl("promote", "-w")
+	apitest.Eventually(t, "it has recovered", func() bool { return s.client.Get("/healthz").Status == 200 })
+
+	d.send(s.client, "kept").WantReplayOf(kept)
+	s.client.Get(lost.Location()).WantProblem(404, "not_found")
+	awaitDelivery(d.send(s.client, "99").WantFirst(201))
+	d.audit(s)
+}
+
 func TestWhatTheStandbyLacksIsNeverAcknowledged(t *testing.T) {
 	t.Parallel()
 	primary, standby := startPair(t)

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"syscall"
 	"testing"
 )
 
@@ -40,6 +41,26 @@ func TestABackupThroughAPipeRestoresAndReplays(t *testing.T) {
 	// The old files undo it, with the order that was only in their WAL.
 	output(t, orderd(t, "restore", "--db", target.db, filepath.Join(aside, "orderd.db")))
 	target.send(target.serve().client, "theirs").WantReplayOf(theirs)
+}
+
+func TestWhatRootRestoresBelongsToTheServersUser(t *testing.T) {
+	t.Parallel()
+	if os.Geteuid() != 0 {
+		t.Skip("it needs root")
+	}
+	backup, dir := filepath.Join(t.TempDir(), "backup.db"), t.TempDir()
+	output(t, orderd(t, "backup", "--db", deploySQLite(t).db, backup))
+	file := filepath.Join(dir, "orderd.db")
+	for i, owned := range []string{dir, file} { // the folder's owner counts only while there is no file
+		want := 1000 + i
+		must(t, os.Chown(owned, want, want))
+		output(t, orderd(t, "restore", "--db", file, backup))
+		info, err := os.Stat(file)
+		must(t, err)
+		if got := info.Sys().(*syscall.Stat_t); int(got.Uid) != want || int(got.Gid) != want {
+			t.Errorf("it belongs to %d:%d, want %d", got.Uid, got.Gid, want)
+		}
+	}
 }
 
 func TestARestoreThatIsRefusedChangesNothing(t *testing.T) {
