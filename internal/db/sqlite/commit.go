@@ -60,7 +60,7 @@ func (d *DB) write(first job) {
 			d.disk.fits = 0
 			d.probe.Failed()
 			_ = d.writer.exec("ROLLBACK") // fails only if SQLite has rolled back already
-			d.rescue(err)
+			err = errors.Join(err, d.rescue(err))
 		}
 		for _, j := range batch[:ran] {
 			// Even a refusal may rest on rows of this commit, so it falls with it.

@@ -28,7 +28,7 @@ func (d *DB) checkpointPages() int64 { return d.disk.walLimit / 2 / frameBytes }
 func (d *DB) checkpoint(mode string) (done bool, frames, copied int64, err error) {
 	var busy int
 	err = d.writer.QueryRow(`PRAGMA wal_checkpoint(`+mode+`)`).Scan(&busy, &frames, &copied)
-	return err == nil && busy == 0, frames, copied, err
+	return err == nil && busy == 0 && copied == frames, frames, copied, err
 }
 
 // checkWAL fails if the WAL was emptied while its index lists frames. A commit
@@ -44,26 +44,27 @@ func (d *DB) checkWAL() error {
 
 // rescue follows a failed commit. What was acknowledged may be in a WAL that only
 // we can reach, and a WAL that cannot grow may start afresh. Ours must not be left
-// beside a file that has replaced the database. The next commit tries again.
-func (d *DB) rescue(cause error) {
-	if errors.Is(cause, db.ErrFilesGone) && d.files.Replaced() {
-		_, _, _, _ = d.checkpoint("TRUNCATE")
-	} else if errors.Is(cause, db.ErrFilesGone) || errors.Is(cause, db.ErrDiskFull) {
-		_, _, _, _ = d.checkpoint("PASSIVE")
+// beside a file that has replaced the database. It fails while another try is needed.
+func (d *DB) rescue(cause error) error {
+	mode, gone := "PASSIVE", d.files.Check() != nil
+	if gone && d.files.Replaced() {
+		mode = "TRUNCATE"
+	} else if !gone && !errors.Is(cause, db.ErrDiskFull) {
+		return nil
 	}
+	if done, _, _, err := d.checkpoint(mode); gone && !done && (err == nil || errors.Is(err, db.ErrUnavailable)) {
+		return errors.New("a reader, or a full or failing disk, keeps the WAL out of the database file; if orderd ends before that is put right, restore a backup")
+	}
+	return nil
 }
 
-// saveLostWAL is the last chance for what rescue could not copy while another
-// process, such as a backup, was reading.
+// saveLostWAL is rescue's last chance. It waits for a reader to go, or for room.
 func (d *DB) saveLostWAL() error {
-	for start := time.Now(); d.files.Check() != nil; time.Sleep(100 * time.Millisecond) {
-		if done, frames, copied, err := d.checkpoint("PASSIVE"); err != nil || done && copied == frames {
-			break
-		} else if time.Since(start) > lostWALWait {
-			return fmt.Errorf("%w, and a reader kept its orders out of the database, which may be damaged; restore a backup", d.files.Check())
+	for start := time.Now(); ; time.Sleep(100 * time.Millisecond) {
+		if err := d.rescue(nil); err == nil || time.Since(start) > lostWALWait {
+			return err
 		}
 	}
-	return nil //nolint:nilerr // a WAL that cannot be read has nothing to save
 }
 
 // boundWAL runs between commits. SQLite starts the WAL afresh only at a moment
