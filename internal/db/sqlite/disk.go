@@ -5,6 +5,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"orderd/internal/db"
 	"orderd/internal/dbfiles"
 )
 
@@ -43,11 +44,9 @@ func (d *DB) measureRoom() error {
 		return nil
 	}
 	k.measured = time.Now()
-	// Pages in use, whether or not they have reached the file from the WAL.
-	var used int64
-	err := d.writer.QueryRow(`SELECT (page_count - freelist_count) * page_size
-		FROM pragma_page_count, pragma_freelist_count, pragma_page_size`).Scan(&used)
-	if err != nil {
+	var all, used int64 // of the pages, whether or not they have reached the file from the WAL
+	if err := d.writer.QueryRow(`SELECT page_count * page_size, (page_count - freelist_count) * page_size
+		FROM pragma_page_count, pragma_freelist_count, pragma_page_size`).Scan(&all, &used); err != nil {
 		return err
 	}
 	// In this order, a checkpoint that grows the file meanwhile makes no room seem to appear.
@@ -60,6 +59,8 @@ func (d *DB) measureRoom() error {
 	}
 	room := max(0, free+ours-used-2*k.walLimit)
 	k.fits = int(min(min(room, free)/(2*largestWrite), 1<<30)) // each goes into the WAL, and then into the file
-	k.room.Store(&room)
+	if k.room.Store(&room); d.walTolerated > 0 && free+ours-all < 2*k.walLimit {
+		return db.ErrDiskFull // for all, or a WAL that a reader holds would take the room for its own checkpoint
+	}
 	return nil
 }

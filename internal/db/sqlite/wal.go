@@ -81,19 +81,17 @@ func (d *DB) boundWAL() {
 		default:
 		}
 	}
-	size := dbfiles.Size(d.path + "-wal")
-	if size <= d.disk.walLimit {
-		d.walTolerated = 0
-		return
-	}
-	for start := time.Now(); ; time.Sleep(time.Millisecond) {
-		if done, _, _, err := d.checkpoint("TRUNCATE"); done || size <= d.walTolerated {
+	for start, size := time.Now(), dbfiles.Size(d.path+"-wal"); size > d.disk.walLimit; time.Sleep(time.Millisecond) {
+		if done, _, _, err := d.checkpoint("TRUNCATE"); done {
+			break
+		} else if size <= d.walTolerated {
 			return
 		} else if err != nil || time.Since(start) >= readersWait {
 			d.walTolerated = 2 * size // a long read, such as a backup, must not make every commit wait
 			return
 		}
 	}
+	d.walTolerated = 0
 }
 
 // checkpointEarly runs until the database is closed.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"orderd/internal/db"
+	"orderd/internal/dbfiles"
 )
 
 // read begins a read, as a backup does, and returns what ends it.
@@ -33,4 +34,30 @@ func TestAStopLeavesNoWALBesideAFileThatReplacedTheDatabaseDuringARead(t *testin
 	time.AfterFunc(300*time.Millisecond, func() { ended <- end() })
 	must(t, errors.Join(d.Close(), <-ended))
 	wantValues(t, mustOpen(t, d.path, options()), "new")
+}
+
+// A WAL starts afresh only once it is in the file. If it took the room that the
+// file needs for that, the disk would stay full for ever.
+func TestAWALThatAReaderKeepsGrowingLeavesRoomForItsCheckpoint(t *testing.T) {
+	t.Parallel()
+	const size = 8 << 20
+	path, opt := filepath.Join(t.TempDir(), "test.db"), options()
+	free := func() int64 { return size - dbfiles.Size(path) - dbfiles.Size(path+"-wal") }
+	opt.Room = func(string) (int64, int64, error) { return free(), size, nil }
+	d := mustOpen(t, path, opt)
+	end := read(t, path)
+	must(t, d.Write(func(tx db.Tx) error { return tx.Exec(`INSERT INTO health_probe VALUES (2, randomblob(1500000))`) }))
+	ownWork := func(tx db.Tx) error { return tx.Exec(`REPLACE INTO health_probe VALUES (1, randomblob(100000))`) }
+	for free() > 0 && d.Write(ownWork) == nil { //nolint:revive // until one is refused
+	}
+	left, before := free(), dbfiles.Size(path)
+	must(t, end())
+	for start := time.Now(); d.WriteFor(1, insert("a")) != nil; time.Sleep(walCheckInterval) {
+		if time.Since(start) > 10*time.Second {
+			t.Fatal("writes are still refused")
+		}
+	}
+	if needed := dbfiles.Size(path) - before; needed > left {
+		t.Errorf("the checkpoint took %d bytes, and the WAL had left %d", needed, left)
+	}
 }
