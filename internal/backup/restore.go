@@ -55,7 +55,8 @@ func Restore(ctx context.Context, path, from string, stdin io.Reader) (r Restore
 // stage copies the backup to the database's disk.
 func stage(ctx context.Context, staged, from string, source io.Reader) error {
 	if from != "-" {
-		if dbfiles.Size(from+"-wal") > 0 { // as the old files of a restore may have
+		// The old files of a restore may have a WAL, which is beside the file and not beside a link to it.
+		if file, err := filepath.EvalSymlinks(from); err == nil && dbfiles.Size(file+"-wal") > 0 {
 			return sqlite.Backup(ctx, from, staged)
 		}
 		f, err := os.Open(from)

@@ -75,3 +75,15 @@ func TestARestoreThatBreaksOffAtAnyStepCanBeRunAgain(t *testing.T) {
 		}
 	}
 }
+
+func TestARestoreThroughALinkTakesTheWALOfItsTarget(t *testing.T) {
+	link, path := filepath.Join(t.TempDir(), "latest.db"), crashed(t, "old")
+	if err := os.Symlink(crashed(t, "new"), link); err != nil {
+		t.Skip(err)
+	}
+	_, err := Restore(t.Context(), path, link, nil)
+	must(t, err)
+	if got := found(t, path); got != "new" {
+		t.Errorf("a start finds %q", got)
+	}
+}
