@@ -181,7 +181,7 @@ func upgrade(c *conn) error {
 	}
 	for _, migration := range migrations()[from-1:] {
 		if err := c.exec(migration); err != nil {
-			return fmt.Errorf("upgrade from format %d, which needs free disk space of about twice the file's size: %w", from, err)
+			return fmt.Errorf("upgrade from format %d, which needs free disk space of up to twice the file's size: %w", from, err)
 		}
 	}
 	return c.exec(fmt.Sprint("PRAGMA user_version = ", db.Format))

@@ -75,13 +75,14 @@ func (d *DB) boundWAL() {
 		return
 	}
 	d.walChecked = time.Now()
-	if _, frames, copied, _ := d.checkpoint("NOOP"); frames-copied >= d.checkpointPages()*3/4 {
+	_, frames, copied, _ := d.checkpoint("NOOP")
+	if frames-copied >= d.checkpointPages()*3/4 {
 		select {
 		case d.checkpoints <- struct{}{}:
 		default:
 		}
 	}
-	for start, size := time.Now(), dbfiles.Size(d.path+"-wal"); size > d.disk.walLimit; time.Sleep(time.Millisecond) {
+	for start, size := time.Now(), frames*frameBytes; size > d.disk.walLimit; time.Sleep(time.Millisecond) {
 		if done, _, _, err := d.checkpoint("TRUNCATE"); done {
 			break
 		} else if size <= d.walTolerated {

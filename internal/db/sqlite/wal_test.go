@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"orderd/internal/apitest"
 	"orderd/internal/db"
 	"orderd/internal/dbfiles"
 )
@@ -36,28 +37,44 @@ func TestAStopLeavesNoWALBesideAFileThatReplacedTheDatabaseDuringARead(t *testin
 	wantValues(t, mustOpen(t, d.path, options()), "new")
 }
 
-// A WAL starts afresh only once it is in the file. If it took the room that the
-// file needs for that, the disk would stay full for ever.
-func TestAWALThatAReaderKeepsGrowingLeavesRoomForItsCheckpoint(t *testing.T) {
-	t.Parallel()
+// stoppedByAReader returns a database on a small disk whose own work has grown the
+// WAL until it was refused, what ends the read that caused it, and the bytes left free.
+func stoppedByAReader(t *testing.T) (_ *DB, end func() error, left int64) {
 	const size = 8 << 20
 	path, opt := filepath.Join(t.TempDir(), "test.db"), options()
 	free := func() int64 { return size - dbfiles.Size(path) - dbfiles.Size(path+"-wal") }
 	opt.Room = func(string) (int64, int64, error) { return free(), size, nil }
 	d := mustOpen(t, path, opt)
-	end := read(t, path)
+	end = read(t, path)
 	must(t, d.Write(func(tx db.Tx) error { return tx.Exec(`INSERT INTO health_probe VALUES (2, randomblob(1500000))`) }))
-	ownWork := func(tx db.Tx) error { return tx.Exec(`REPLACE INTO health_probe VALUES (1, randomblob(100000))`) }
-	for free() > 0 && d.Write(ownWork) == nil { //nolint:revive // until one is refused
+	for err := error(nil); err == nil && free() > 0; {
+		err = d.Write(func(tx db.Tx) error { return tx.Exec(`REPLACE INTO health_probe VALUES (1, randomblob(100000))`) })
 	}
-	left, before := free(), dbfiles.Size(path)
+	return d, end, free()
+}
+
+// A WAL starts afresh only once it is in the file. If it took the room that the
+// file needs for that, the disk would stay full for ever.
+func TestAWALThatAReaderKeepsGrowingLeavesRoomForItsCheckpoint(t *testing.T) {
+	t.Parallel()
+	d, end, left := stoppedByAReader(t)
+	before := dbfiles.Size(d.path)
 	must(t, end())
-	for start := time.Now(); d.WriteFor(1, insert("a")) != nil; time.Sleep(walCheckInterval) {
-		if time.Since(start) > 10*time.Second {
-			t.Fatal("writes are still refused")
-		}
-	}
-	if needed := dbfiles.Size(path) - before; needed > left {
+	apitest.Eventually(t, "a client can write", func() bool { return d.WriteFor(1, insert("a")) == nil })
+	if needed := dbfiles.Size(d.path) - before; needed > left {
 		t.Errorf("the checkpoint took %d bytes, and the WAL had left %d", needed, left)
 	}
+}
+
+// A replicator does that, and leaves the file as large as it was.
+func TestOwnWorkGoesOnOnceAnotherProcessThatAlwaysReadsHasStartedTheWALAfresh(t *testing.T) {
+	t.Parallel()
+	d, end, _ := stoppedByAReader(t)
+	other, err := connect(d.path, "rw", nil)
+	must(t, err)
+	defer other.close()
+	must(t, end())
+	must(t, other.exec(`PRAGMA busy_timeout = 10000; PRAGMA wal_checkpoint(RESTART);
+		DELETE FROM health_probe WHERE id = 1; BEGIN; SELECT count(*) FROM t`))
+	apitest.Eventually(t, "it can write", func() bool { return d.Write(insert("a")) == nil })
 }
