@@ -55,10 +55,12 @@ func TestWhatRootRestoresBelongsToTheServersUser(t *testing.T) {
 		want := 1000 + i
 		must(t, os.Chown(owned, want, want))
 		output(t, orderd(t, "restore", "--db", file, backup))
-		info, err := os.Stat(file)
-		must(t, err)
-		if got := info.Sys().(*syscall.Stat_t); int(got.Uid) != want || int(got.Gid) != want {
-			t.Errorf("it belongs to %d:%d, want %d", got.Uid, got.Gid, want)
+		for _, made := range []string{file, file + ".before-restore-1"}[:i+1] {
+			info, err := os.Stat(made)
+			must(t, err)
+			if got := info.Sys().(*syscall.Stat_t); int(got.Uid) != want || int(got.Gid) != want {
+				t.Errorf("%s belongs to %d:%d, want %d", made, got.Uid, got.Gid, want)
+			}
 		}
 	}
 }

@@ -91,7 +91,10 @@ func plan(file, staged string) (aside string, steps []func() error) {
 		aside = last
 	} else if len(old) > 0 {
 		aside = numbered(n)
-		steps = append(steps, func() error { return os.Mkdir(aside, 0o700) })
+		steps = append(steps, func() error {
+			defer keepOwner(aside, file)
+			return os.Mkdir(aside, 0o700)
+		})
 	}
 	move := func(from, to string) {
 		steps = append(steps, func() error {
