@@ -31,6 +31,7 @@ type Poster struct {
 	headers http.Header
 	keys    [][]byte
 	secrets secrets
+	http2   bool
 
 	mu      sync.Mutex
 	current *route
@@ -44,7 +45,7 @@ func NewPoster(m machine.Machine, t Target) (*Poster, error) {
 	if err := errors.Join(urlErr, keyErr); err != nil {
 		return nil, err
 	}
-	p := &Poster{Target: t, machine: m, url: asciiHost(*u), headers: parseHeaders(t.Headers), keys: keys}
+	p := &Poster{Target: t, machine: m, url: asciiHost(*u), headers: parseHeaders(t.Headers), keys: keys, http2: true}
 	p.secrets.add(t.Secret, t.OldSecret)
 	p.secrets.addURL(u)
 	for _, values := range p.headers {
@@ -52,6 +53,7 @@ func NewPoster(m machine.Machine, t Target) (*Poster, error) {
 	}
 	if proxy, _ := m.Proxy(&http.Request{URL: u}); proxy != nil {
 		p.secrets.addURL(proxy)
+		p.http2 = proxy.Scheme != "https" // Go would agree on it with the proxy too, and then not speak it
 	}
 	if password, _ := u.User.Password(); u.User != nil && p.headers.Get("Authorization") == "" {
 		(&http.Request{Header: p.headers}).SetBasicAuth(u.User.Username(), password)
@@ -101,7 +103,7 @@ func (p *Poster) route(now time.Time) *route {
 		},
 		TLSClientConfig: p.trust.config.Clone(), TLSHandshakeTimeout: connecting,
 		MaxIdleConnsPerHost: MaxInFlight, IdleConnTimeout: routeLife,
-		MaxResponseHeaderBytes: maxAnswerHeader, ForceAttemptHTTP2: true,
+		MaxResponseHeaderBytes: maxAnswerHeader, ForceAttemptHTTP2: p.http2,
 		HTTP2: &http.HTTP2Config{WriteByteTimeout: connecting + routeLife}, // or a write could outlast its request for ever
 	}
 	return p.current
