@@ -52,12 +52,12 @@ func parseURL(text string) (*url.URL, error) {
 
 // asciiHost spells an international host as DNS has it. Go would do that for the
 // look-up, but leave capitals in the Host header.
-func asciiHost(u url.URL) string {
+func asciiHost(u *url.URL) string {
 	host := u.Hostname()
 	if ascii, err := idna.Lookup.ToASCII(host); err == nil && utf8.RuneCountInString(host) < len(host) {
-		u.Host = strings.Replace(u.Host, host, ascii, 1)
+		return strings.Replace(u.Host, host, ascii, 1)
 	}
-	return u.String()
+	return strings.TrimSuffix(u.Host, ":") // an empty port
 }
 
 // Plain says whether text is one line that can be printed.

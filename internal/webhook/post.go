@@ -57,13 +57,9 @@ func (p *Poster) Post(ctx context.Context, id string, body []byte) Outcome {
 	}
 	ctx, cancel := context.WithTimeout(ctx, p.Allows(len(body)))
 	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, p.url, bytes.NewReader(body))
-	if err != nil {
-		return Outcome{Reason: "the URL cannot be used"} // err would quote it
-	}
-	req.GetBody = nil // or Go would send it again, on each idle connection
+	req := p.request.Clone(ctx) // which has no GetBody, or Go would send it again on each idle connection
+	req.Body, req.ContentLength = io.NopCloser(bytes.NewReader(body)), int64(len(body))
 	timestamp := strconv.FormatInt(time.Now().Unix(), 10)
-	req.Header = p.headers.Clone()
 	req.Header.Set("Idempotency-Key", id)
 	req.Header.Set("Webhook-Id", id)
 	req.Header.Set("Webhook-Timestamp", timestamp)

@@ -1,6 +1,7 @@
 package webhook
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
@@ -27,8 +28,7 @@ const (
 type Poster struct {
 	Target
 	machine machine.Machine
-	url     string
-	headers http.Header
+	request *http.Request // what all attempts have in common
 	keys    [][]byte
 	secrets secrets
 	http2   bool
@@ -45,24 +45,24 @@ func NewPoster(m machine.Machine, t Target) (*Poster, error) {
 	if err := errors.Join(urlErr, keyErr); err != nil {
 		return nil, err
 	}
-	p := &Poster{Target: t, machine: m, url: asciiHost(*u), headers: parseHeaders(t.Headers), keys: keys, http2: true}
+	u.Host = asciiHost(u)
+	req := &http.Request{Method: http.MethodPost, URL: u, Header: parseHeaders(t.Headers)}
+	p := &Poster{Target: t, machine: m, request: req, keys: keys, http2: true}
 	p.secrets.add(t.Secret, t.OldSecret)
 	p.secrets.addURL(u)
-	for _, values := range p.headers {
+	for _, values := range req.Header {
 		p.secrets.add(values...)
 	}
-	if proxy, _ := m.Proxy(&http.Request{URL: u}); proxy != nil {
+	if proxy, _ := m.Proxy(req); proxy != nil {
 		p.secrets.addURL(proxy)
 		p.http2 = proxy.Scheme != "https" // Go would agree on it with the proxy too, and then not speak it
 	}
-	if password, _ := u.User.Password(); u.User != nil && p.headers.Get("Authorization") == "" {
-		(&http.Request{Header: p.headers}).SetBasicAuth(u.User.Username(), password)
+	if password, _ := u.User.Password(); u.User != nil && req.Header.Get("Authorization") == "" {
+		req.SetBasicAuth(u.User.Username(), password)
 	}
-	if p.headers.Get("User-Agent") == "" {
-		p.headers.Set("User-Agent", "orderd")
-	}
-	p.headers.Del("Accept-Encoding") // or Go would leave a gzipped answer as it is
-	p.headers.Set("Content-Type", "application/json")
+	req.Header.Set("User-Agent", cmp.Or(req.UserAgent(), "orderd"))
+	req.Header.Del("Accept-Encoding") // or Go would leave a gzipped answer as it is
+	req.Header.Set("Content-Type", "application/json")
 	return p, nil
 }
 
