@@ -51,9 +51,9 @@ func (p *Poster) Allows(bytes int) time.Duration {
 
 // Post makes one request, and no more.
 func (p *Poster) Post(ctx context.Context, id string, body []byte) Outcome {
-	over := p.route(time.Now())
-	if over.err != nil {
-		return Outcome{Reason: over.err.Error()}
+	over, err := p.route(time.Now())
+	if err != nil {
+		return Outcome{Reason: err.Error()}
 	}
 	ctx, cancel := context.WithTimeout(ctx, p.Allows(len(body)))
 	defer cancel()

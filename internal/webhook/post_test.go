@@ -175,7 +175,7 @@ func TestTLSSessionsAreResumedUntilAFileChanges(t *testing.T) {
 		if now = now.Add(routeLife); step.content != "" {
 			must(t, os.WriteFile(file, []byte(step.content), 0o600))
 		}
-		p.route(now)
+		_, _ = p.route(now) // Post gives the error
 		if got := p.Post(t.Context(), "evt_1", nil); !strings.Contains(got.Reason, step.want) {
 			t.Errorf("got %+v, want %q", got, step.want)
 		}

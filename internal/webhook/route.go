@@ -71,24 +71,23 @@ func NewPoster(m machine.Machine, t Target) (*Poster, error) {
 // a route is given up after a minute, or as soon as a request on it gets no answer.
 type route struct {
 	transport *http.Transport
-	err       error // why there is no transport
 	made      time.Time
 	spoiled   atomic.Bool
 }
 
-func (p *Poster) route(now time.Time) *route {
+func (p *Poster) route(now time.Time) (*route, error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if r := p.current; r != nil && r.err == nil && !r.spoiled.Load() && now.Sub(r.made) < routeLife {
-		return r
+	if r := p.current; r != nil && !r.spoiled.Load() && now.Sub(r.made) < routeLife {
+		return r, nil
 	}
 	p.Close()
-	if p.current = (&route{made: now, err: p.trust.load(p.Target)}); p.current.err != nil {
-		return p.current
+	if err := p.trust.load(p.Target); err != nil {
+		return nil, err
 	}
 	// Go lets a connection go on being made after its request has given up.
 	connecting := p.Timeout() + time.Second
-	p.current.transport = &http.Transport{
+	transport := &http.Transport{
 		Proxy: p.machine.Proxy,
 		OnProxyConnectResponse: func(_ context.Context, _ *url.URL, _ *http.Request, res *http.Response) error {
 			if res.StatusCode != http.StatusOK {
@@ -106,12 +105,13 @@ func (p *Poster) route(now time.Time) *route {
 		MaxResponseHeaderBytes: maxAnswerHeader, ForceAttemptHTTP2: p.http2,
 		HTTP2: &http.HTTP2Config{WriteByteTimeout: connecting + routeLife}, // or a write could outlast its request for ever
 	}
-	return p.current
+	p.current = &route{transport: transport, made: now}
+	return p.current, nil
 }
 
 // Close is for when no more attempts will start.
 func (p *Poster) Close() {
-	if p.current != nil && p.current.transport != nil {
+	if p.current != nil {
 		p.current.transport.CloseIdleConnections()
 	}
 }
