@@ -9,6 +9,7 @@ import (
 	"io"
 	"net/http"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -84,27 +85,25 @@ func (p *Poster) Post(ctx context.Context, id string, body []byte) Outcome {
 	return p.judge(res, string(answer), err == nil, id)
 }
 
+var busyStatuses = []int{408, 429, 502, 503, 504}
+
 var webPage = regexp.MustCompile(`(?is)^\x{feff}?\s*(<[?!].*?>\s*)*<(!doctype html|html)\b`)
 
 func (p *Poster) judge(res *http.Response, body string, whole bool, id string) (o Outcome) {
 	status := res.StatusCode
 	o.Reason = strings.TrimSpace(fmt.Sprint(status, " ", http.StatusText(status)))
-	switch status {
-	case http.StatusRequestTimeout, http.StatusTooManyRequests, http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
-	default:
-		if status/100 != 2 {
-			o.Verdict = Refused
-		} else if strings.Contains(body, strings.ReplaceAll(p.Expect, "{id}", id)) {
-			return Outcome{Verdict: Delivered, WebPage: p.Expect == "" && webPage.MatchString(body)}
-		}
-	}
 	switch {
+	case status/100 == 2 && strings.Contains(body, strings.ReplaceAll(p.Expect, "{id}", id)):
+		return Outcome{Verdict: Delivered, WebPage: p.Expect == "" && webPage.MatchString(body)}
 	case status/100 == 2 && whole:
 		o.Reason += ", but without the text of --expect"
 	case status/100 == 2:
 		o.Reason += ", but its body did not arrive whole"
 	case status/100 == 3:
+		o.Verdict = Refused
 		o.Reason += " (redirects are not followed)"
+	case !slices.Contains(busyStatuses, status):
+		o.Verdict = Refused
 	}
 	if quoted := p.secrets.quote(body); quoted != "" {
 		o.Reason += ": " + quoted
