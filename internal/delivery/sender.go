@@ -115,14 +115,13 @@ func (s *sender) finish(ctx context.Context, grace *time.Timer) error {
 func (s *sender) read(ctx context.Context, after int64, pages chan<- events.Batch) {
 	for trouble := observe.Trouble(s.report.log, "cannot read events to send"); ctx.Err() == nil; {
 		page, err := s.feed.Await(ctx, events.Everyone, after, pageEvents)
-		out, pause := pages, (<-chan time.Time)(nil)
 		if trouble(err); len(page.Events) == 0 {
-			out, pause = nil, time.After(time.Second)
+			machine.Rest(ctx, s.period)
+			continue
 		}
 		select {
-		case out <- page:
+		case pages <- page:
 			after = page.Events[len(page.Events)-1].Seq
-		case <-pause:
 		case <-ctx.Done():
 		}
 	}
