@@ -17,7 +17,7 @@ func (l *life) trial() {
 	}
 	oneOf(l.dice,
 		l.thinLink, l.thinLink, l.fewWorkers, l.fewWorkers, l.rateLimit, l.rateLimit,
-		l.largestEvent, l.quiet, l.quiet, l.retryAfter, l.freshRoute, l.manyRefused, l.fullDisk, l.wrongDate,
+		l.largestEvent, l.quiet, l.quiet, l.retryAfter, l.freshRoute, l.manyRefused, l.someHang, l.fullDisk, l.wrongDate,
 	)()
 	l.tell("the trial is over")
 	l.link.set(weather{delay: time.Millisecond})
@@ -182,6 +182,19 @@ func (l *life) manyRefused() {
 	l.arrive("turns", unlucky, l.patience())
 	l.receiver.mend(true)
 	l.deliverOne()
+}
+
+// someHang has enough events hang that one of them is always due again.
+func (l *life) someHang() {
+	n := 4 + l.dice.IntN(4)
+	l.tell("trial: %d orders get no answer, and a backlog is behind them", n)
+	l.receiver.mend(false)
+	l.receiver.set(mood{status: 503})
+	l.burst(n, "order", hangs, 0)
+	backlog := l.burst(150, "order", welcome, 0)
+	l.receiver.set(mood{})
+	l.arrive("progress", backlog, l.patience())
+	l.receiver.mend(true)
 }
 
 // fullDisk moves the box to a small disk, and lets a backlog fill that.
