@@ -144,6 +144,7 @@ const byReference = `id = (SELECT id FROM %[1]s WHERE client_id = $5 AND %[2]s =
 // MATERIALIZED and CROSS JOIN keep both planners to this order of work. Left
 // alone, they may go through all objects by id, to save a sort. PostgreSQL has
 // to be kept from that for a single shelf too: see n_distinct in its format3.sql.
+// It also reorders a CROSS JOIN, so a bound that was joined might be applied last.
 const byShelf = `id IN (
 	WITH shelves AS MATERIALIZED (
 		SELECT c.id AS client_id, s.column1 AS status, (
@@ -160,7 +161,7 @@ const byShelf = `id IN (
 			ORDER BY id DESC LIMIT 1 OFFSET $3 - 1), nth.newest)) AS id
 		FROM shelves s, nth_shelf nth
 	), found AS MATERIALIZED (
-		SELECT o.id FROM oldest CROSS JOIN shelves s CROSS JOIN %[1]s o
-		WHERE o.client_id = s.client_id AND o.status = s.status AND o.id BETWEEN oldest.id AND s.newest
+		SELECT o.id FROM shelves s CROSS JOIN %[1]s o
+		WHERE o.client_id = s.client_id AND o.status = s.status AND o.id BETWEEN (SELECT id FROM oldest) AND s.newest
 	)
 	SELECT id FROM found ORDER BY id DESC LIMIT $3)`
