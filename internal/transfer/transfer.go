@@ -34,9 +34,8 @@ func Copy(ctx context.Context, source db.Reader, now db.Moment, url string, prog
 			}
 			rows += n
 		}
-		// No id of a deleted event is used again.
-		_, err := tx.Exec(ctx, `SELECT setval('events_id_seq', max(deleted_event)) FROM clients
-			HAVING max(deleted_event) > (SELECT coalesce(max(id), 0) FROM events)`)
+		// No id of an event is used again, even if it was deleted.
+		_, err := tx.Exec(ctx, `SELECT setval('events_id_seq', nullif(greatest(max(deleted_event), (SELECT max(id) FROM events)), 0)) FROM clients`)
 		return err
 	})
 	return rows, err

@@ -1,7 +1,6 @@
 -- From format 2 to format 3. The root's schema.sql gives the tables' reasons.
 
-DROP INDEX orders_by_status;
-DROP INDEX withdrawals_by_status;
+DROP INDEX orders_by_status, withdrawals_by_status, request_replays_by_expiry;
 
 -- A list's plan is made once, for any client and status. If the planner learns that
 -- nearly all objects have the same ones, it goes through all by id to find those of
@@ -14,11 +13,13 @@ DO $$ BEGIN
     IF EXISTS (SELECT FROM withdrawals OFFSET 50) THEN ANALYZE withdrawals; END IF;
 END $$;
 
-DROP INDEX request_replays_by_expiry;
+-- A server of format 2 would leave event_ids wrong. It gives an event no id, so now its writes fail.
+ALTER TABLE events ALTER id DROP IDENTITY;
+CREATE SEQUENCE events_id_seq CACHE 1;
+SELECT setval('events_id_seq', max(id)) FROM events;
 
 -- A marker in events becomes two columns of its client.
-ALTER TABLE clients ADD deleted_event bigint NOT NULL DEFAULT 0;
-ALTER TABLE clients ADD deleted_event_time bigint NOT NULL DEFAULT 0;
+ALTER TABLE clients ADD deleted_event bigint NOT NULL DEFAULT 0, ADD deleted_event_time bigint NOT NULL DEFAULT 0;
 UPDATE clients SET deleted_event = e.id, deleted_event_time = e.created_at FROM events e WHERE e.object_id = '' AND e.client_id = clients.id;
 DELETE FROM events WHERE object_id = '';
 CREATE INDEX clients_by_deleted_event ON clients (deleted_event);
@@ -41,8 +42,7 @@ DROP INDEX events_by_object;
 
 CREATE TABLE old_destinations AS SELECT * FROM destinations;
 CREATE TABLE old_undelivered AS SELECT u.*, name FROM undelivered u JOIN destinations d ON d.id = u.destination_id;
-DROP TABLE destinations;
-DROP TABLE undelivered;
+DROP TABLE destinations, undelivered;
 CREATE TABLE destinations (
     name       text COLLATE "C" NOT NULL PRIMARY KEY,
     target     text   NOT NULL,
@@ -73,5 +73,4 @@ SELECT name, json_build_object('url', url, 'headers', headers, 'secret', secret,
 INSERT INTO undelivered SELECT event_id, name, error, held FROM old_undelivered WHERE skipped = 0;
 INSERT INTO given_up SELECT name, event_id, event_id FROM old_undelivered WHERE skipped = 1
 UNION SELECT name, 1, owed_after FROM old_destinations WHERE owed_after > 0;
-DROP TABLE old_destinations;
-DROP TABLE old_undelivered;
+DROP TABLE old_destinations, old_undelivered;
