@@ -8,6 +8,7 @@ import (
 	_ "embed"
 	"errors"
 	"io"
+	stdlog "log"
 	"os"
 	"os/signal"
 	"sync"
@@ -32,6 +33,7 @@ var schema string
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	stdlog.SetOutput(io.Discard) // Go's HTTP client would quote a receiver there, secrets and all
 	os.Exit(run(ctx, os.Args[1:], os.Getenv, os.Stdout, os.Stderr))
 }
 
