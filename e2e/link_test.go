@@ -9,6 +9,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"encoding/json"
 	"encoding/pem"
 	"fmt"
 	"io"
@@ -17,10 +18,12 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -126,6 +129,55 @@ func TestABacklogPassesAThinLinkWithFewRepeats(t *testing.T) {
 	_, count, _ := strings.Cut(s.operator.Get("/metrics").Body, `orderd_destination_failures_total{destination="hq"} `)
 	if _, err := fmt.Sscan(count, &failures); err != nil || failures > orders/4 {
 		t.Errorf("%d requests have failed: %v", failures, err)
+	}
+}
+
+// Go's client logs such bytes by itself, and they may quote a secret.
+func TestStrayBytesFromAReceiverStayOutOfTheLog(t *testing.T) {
+	t.Parallel()
+	d, dropped := deploySQLite(t), make(chan struct{}, 1)
+	d.destination("add", "hq", "--header", "X-Token: hunter2", "http://"+acceptWith(t, func(c net.Conn) {
+		if r, err := http.ReadRequest(bufio.NewReader(c)); err == nil {
+			fmt.Fprint(c, "HTTP/1.1 204 No Content\r\n\r\n", r.Header.Get("X-Token"))
+			_, _ = io.Copy(io.Discard, c)
+			dropped <- struct{}{}
+		}
+	}))
+	s := d.servePiped()
+	d.send(s.client, "k").Want(201)
+	<-dropped
+	for s.signal(syscall.SIGTERM); s.log.Scan(); {
+		if line := s.log.Text(); strings.Contains(line, "hunter2") || !json.Valid([]byte(line)) {
+			t.Errorf("the log has %s", line)
+		}
+	}
+}
+
+// Some servers ask for the certificate only once they have seen the path. Go's cannot.
+func TestAClientCertificateIsShownWhenAskedForLate(t *testing.T) {
+	t.Parallel()
+	needProgram(t, "node")
+	lender := httptest.NewTLSServer(nil) // of a certificate for 127.0.0.1
+	lender.Close()
+	key, err := x509.MarshalPKCS8PrivateKey(lender.TLS.Certificates[0].PrivateKey)
+	must(t, err)
+	both := filepath.Join(t.TempDir(), "both.pem")
+	must(t, os.WriteFile(both, append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: lender.Certificate().Raw}),
+		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})...), 0o600))
+	receiver := start(t, exec.Command("node", "-e", `
+		const pem = require("fs").readFileSync(process.argv[1]);
+		const server = require("https").createServer({ cert: pem, key: pem, maxVersion: "TLSv1.2" }, (req, res) =>
+			req.resume().on("end", () => req.socket.renegotiate({ requestCert: true, rejectUnauthorized: false }, () =>
+				res.writeHead(req.socket.getPeerCertificate().raw ? 200 : 403).end())));
+		server.listen(0, "127.0.0.1", () => console.error(JSON.stringify({ message: "listening", addr: "127.0.0.1:" + server.address().port })));
+	`, both))
+
+	d := deploySQLite(t)
+	d.destination("add", "hq", "https://"+receiver.addr, "--ca", both, "--cert", both, "--key", both)
+	s := d.serve()
+	d.send(s.client, "k").Want(201)
+	if hq := s.awaitDestinations("it has tried", func(all []standing) bool { return all[0].Waiting == 0 || all[0].LastError != "" })[0]; hq.Waiting > 0 {
+		t.Errorf("got %+v", hq)
 	}
 }
 

@@ -147,6 +147,7 @@ func (t *trust) load(of Target) error {
 			return fmt.Errorf("--cert and --key: %s and %s must be a certificate and its key, in PEM: %w", of.CertFile, of.KeyFile, err)
 		}
 		config.Certificates = []tls.Certificate{pair}
+		config.Renegotiation = tls.RenegotiateFreelyAsClient // by which some servers ask for it
 	}
 	t.files, t.config = files, config
 	return nil
