@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"iter"
 	"math/rand/v2"
@@ -17,6 +18,7 @@ import (
 	"orderd/internal/apitest"
 	"orderd/internal/db"
 	"orderd/internal/events"
+	"orderd/internal/problem"
 	"orderd/internal/record"
 	"orderd/internal/retention"
 	"orderd/internal/tokens"
@@ -113,6 +115,24 @@ func TestAPeriodHasItsStartAndNotItsEnd(t *testing.T) {
 		named := s.alice.Post("/orders", "named", orderWith(`"client_order_id":"a"`))
 		s.equal(listed(s.alice, "/orders?client_order_id=a&since="+named.Field("created_at")), []string{named.Field("id")})
 		s.equal(listed(s.alice, "/orders?client_order_id=a&until="+named.Field("created_at")), []string{})
+	})
+}
+
+func TestBadParametersOfAListKeepTheirOrder(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		const bad = "?status=x&limit=0&cursor=x&client=&client_order_id="
+		for want, a := range map[string]answer{
+			"cursor limit status client_order_id client": s.alice.Get("/orders" + bad),
+			"cursor limit status client client_order_id": s.operator.Get("/admin/orders" + bad),
+		} {
+			var list []problem.Field
+			s.must(json.Unmarshal([]byte(a.WantProblem(400, "invalid_request").Field("errors")), &list))
+			var got []string
+			for _, e := range list {
+				got = append(got, e.Field)
+			}
+			s.equal(strings.Join(got, " "), want)
+		}
 	})
 }
 

@@ -22,21 +22,21 @@ const nobody = 0 // is no client's id
 func (a *API) List(kind record.Kind) web.Handler {
 	return func(c *web.Call) error {
 		q := c.Query()
+		var client, cursor string
+		var limit int
+		export := q.Given("format", fields.OneOf("json", "csv")) == "csv"
+		if !export {
+			cursor, limit = q.Text("cursor", record.ParseCursor), q.Int("limit", paging.DefaultLimit, 1, paging.MaxLimit)
+		}
 		f := record.Filter{
 			Owner:  viewer(c),
 			Status: q.Given("status", fields.OneOf(kind.Lifecycle.Statuses()...)),
 			Period: record.Period{Since: q.Time("since", record.Always().Since), Until: q.Time("until", record.Always().Until)},
 		}
-		var client, cursor string
 		if f.Owner == events.Everyone {
 			client = q.Given("client", func(name string) (string, error) { return name, tokens.CheckName(name) })
 		} else if kind.Reference != "" {
 			f.Reference = q.Given(kind.Reference, record.ParseReference)
-		}
-		var limit int
-		export := q.Given("format", fields.OneOf("json", "csv")) == "csv"
-		if !export {
-			cursor, limit = q.Text("cursor", record.ParseCursor), q.Int("limit", paging.DefaultLimit, 1, paging.MaxLimit)
 		}
 		if err := q.Err(); err != nil {
 			return err
