@@ -260,44 +260,76 @@ func TestADuplicateThatExpiryMayExplainIsNotCalledUnsafe(t *testing.T) {
 	}
 }
 
+// onlyKills checks a toy in this process, where a restart is a call of restarted.
+func onlyKills(t *testing.T, service http.Handler, count counter, kills int, restarted func(*checker), more ...string) Report {
+	t.Helper()
+	front := httptest.NewServer(service)
+	defer front.Close()
+	c := checkerFor(t, slices.Concat(toyFlags(front.URL, false), []string{"--count", "unused"}, more)...)
+	for _, s := range situations() {
+		if s.name != "crash" {
+			c.Skip = append(c.Skip, s.name)
+		}
+	}
+	c.kills, c.count, c.latency = kills, count, time.Millisecond
+	started := false
+	c.servers = []*server{{command: func() *exec.Cmd {
+		if started {
+			restarted(c)
+		}
+		started = true
+		return shell("sleep 60")()
+	}}}
+	report, err := c.run(t.Context(), noProgress)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return report
+}
+
 func TestAPassRestsOnJudgedKillsAndCountsTheOthers(t *testing.T) {
 	t.Parallel()
-	// Keys expire during the first restart alone. Only the first few kills cut requests short.
-	for cutting, want := range map[int32]Verdict{1: Unclear, 2: Pass} {
+	// The first kill alone shows second objects, and it outlasts the window.
+	for name, c := range map[string]struct {
+		cutting, slow int32 // how many kills cut requests short, and outlast the window
+		blocked       bool  // a retry is refused at first
+		want          Verdict
+		note          string
+	}{
+		"no other cuts a request short": {1, 1, false, Unclear, "2 of 3"},
+		"another does":                  {2, 1, false, Pass, "2 of 3"},
+		"no other could have failed":    {3, 3, false, Unclear, "0 of 3"},
+		"a lease made it slow":          {3, 1, true, Unclear, "0 of 1"},
+	} {
 		toy := newToy("none")
-		var starts atomic.Int32
+		var restarts atomic.Int32
 		var seen sync.Map
-		service := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if _, retry := seen.LoadOrStore(r.Header.Get(toy.keyHeader), true); !retry && starts.Load() <= cutting {
+		var refusals atomic.Int32
+		service := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			switch _, retry := seen.LoadOrStore(r.Header.Get(toy.keyHeader), true); {
+			case !retry && restarts.Load() < c.cutting:
 				toy.ServeHTTP(httptest.NewRecorder(), r)
 				panic(http.ErrAbortHandler)
+			case retry && c.blocked && refusals.Add(1) == 1:
+				w.WriteHeader(http.StatusConflict)
+			default:
+				toy.ServeHTTP(w, r)
 			}
-			toy.ServeHTTP(w, r)
-		}))
-		defer service.Close()
-		c := checkerFor(t, append(toyFlags(service.URL, false), "--window", "1ns")...)
-		for _, s := range situations() {
-			if s.name != "crash" {
-				c.Skip = append(c.Skip, s.name)
-			}
-		}
-		c.kills, c.count, c.latency = 3, toy.counter(0), time.Millisecond
-		c.servers = []*server{{command: func() *exec.Cmd {
+		})
+		report := onlyKills(t, service, toy.counter(0), 3, func(run *checker) {
 			toy.mu.Lock()
 			defer toy.mu.Unlock()
-			if starts.Add(1) == 2 {
+			if restarts.Add(1) == 1 {
 				clear(toy.keys)
 			}
-			return shell("sleep 60")()
-		}}}
-		report, err := c.run(t.Context(), noProgress)
-		if err != nil {
-			t.Fatal(err)
-		}
+			if run.Window = time.Hour; restarts.Load() <= c.slow {
+				run.Window = time.Nanosecond
+			}
+		})
 		crash := report.Results[len(report.Results)-1]
-		if got := text(report); crash.Verdict != want || *crash.Made <= countKeys(crash.Exchanges) ||
-			!strings.Contains(got, "Kills judged: 2 of 3. Not judged: 1 that took longer than --window") {
-			t.Errorf("want %s, with extra objects explained; got\n%s", want, got)
+		if got := text(report); crash.Verdict != c.want || *crash.Made <= countKeys(crash.Exchanges) ||
+			!strings.Contains(got, "Kills judged: "+c.note+". Not judged: ") {
+			t.Errorf("%s: want %s, with extra objects explained; got\n%s", name, c.want, got)
 		}
 	}
 }

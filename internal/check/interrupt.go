@@ -53,12 +53,17 @@ func (p *play) interruptions(name string, n int, try func(moment float64) (_ Fin
 		p.audit(pass) // or its object would be taken for the first round's
 	}
 	worst, late := pass, 0
+	var slow []int // rounds in which a duplicate would have been put down to expiry
 	aim := aim{commit: 0.5, step: 0.25}
 	for i := 0; i < n && p.goesOn(worst); i++ {
 		p.progress(fmt.Sprintf(", %d of %d", i+1, n))
 		var committed bool
+		start, repeats := time.Now(), p.repeats
 		f := p.round(keyAfterCommit, func() (f Finding) {
 			f, committed = try(aim.moment())
+			if p.outlasts(time.Since(start)) {
+				slow = append(slow, i)
+			}
 			return f
 		})
 		// A refusal has no id, so only the count shows whether it stands for an object.
@@ -70,17 +75,22 @@ func (p *play) interruptions(name string, n int, try func(moment float64) (_ Fin
 		}
 		if f == outlasted {
 			late++
-		} else {
+		}
+		// A lease slows just the rounds that meet the fault, so the others say nothing of it.
+		if f != outlasted || p.repeats > repeats {
 			worst = worse(worst, f)
 		}
 		aim.learn(committed)
 	}
+	if late > 0 && worst.Verdict != Unsafe { // or only the rounds that came out well would count
+		judged = slices.DeleteFunc(judged, func(i int) bool { return slices.Contains(slow, i) })
+	}
 	p.note = fmt.Sprintf("%s judged: %d of %d.", name, len(judged), aim.tries)
 	if late > 0 {
 		p.note += fmt.Sprintf(" Not judged: %d that took longer than --window, so expired keys may explain the extra objects."+
-			" Give the server and the check a longer window.", late)
+			" Give the server and the check a longer window.", len(slow))
 	}
-	if late == aim.tries {
+	if late > 0 && len(judged) == 0 {
 		return outlasted, nil
 	}
 	return worst, judged

@@ -70,7 +70,7 @@ func (p *play) round(tooMany Finding, try func() Finding) Finding {
 	start := time.Now()
 	f := try()
 	took := time.Since(start)
-	if f = worse(f, p.audit(tooMany)); f.duplicate() && p.Window > 0 && took > p.Window {
+	if f = worse(f, p.audit(tooMany)); f.duplicate() && p.outlasts(took) {
 		p.settle()
 		p.countNow()
 		p.openLedger()
@@ -78,6 +78,9 @@ func (p *play) round(tooMany Finding, try func() Finding) Finding {
 	}
 	return f
 }
+
+// outlasts says whether a key may expire in that time.
+func (p *play) outlasts(d time.Duration) bool { return p.Window > 0 && d > p.Window }
 
 // accountedFor is how many objects the exchanges explain. The count need not
 // see those of another endpoint or client, and a key that got no clear answer
