@@ -87,6 +87,12 @@ func (p *play) afterCrash(victim *server, sent []Exchange) (_ Finding, committed
 	before := p.objects
 	p.countNow()
 	survived := p.objects - before
+	// A retry would make a lost object again under the same id, so look for it first.
+	if slices.ContainsFunc(sent, Exchange.namedByKey) {
+		if f := p.audit(pass); f == objectLost || f == notYetThere {
+			return f, false
+		}
+	}
 	retries, f := p.retry(sent, p.refusesRetries())
 	madeAgain := 0
 	for i, retry := range retries {

@@ -333,3 +333,20 @@ func TestAPassRestsOnJudgedKillsAndCountsTheOthers(t *testing.T) {
 		}
 	}
 }
+
+func TestAnAnsweredObjectThatAKillLosesIsFoundThoughARetryMakesItAgain(t *testing.T) {
+	t.Parallel()
+	for _, id := range []string{"none", "header:Id"} {
+		toy := newToy("none")
+		report := onlyKills(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			w.Header().Set("Id", "of-"+r.Header.Get(toy.keyHeader))
+			toy.ServeHTTP(w, r)
+		}), toy.counter(0), 1, func(*checker) {
+			toy.mu.Lock()
+			defer toy.mu.Unlock()
+			clear(toy.keys)
+			toy.madeAt = nil
+		}, "--id", id)
+		wantFindings(t, report, objectLost)
+	}
+}

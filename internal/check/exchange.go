@@ -45,6 +45,9 @@ func (e Exchange) succeeded() bool { return e.Status/100 == 2 && !e.Refusal }
 
 func (e Exchange) created() bool { return e.succeeded() && e.ID != "" }
 
+// namedByKey is true if a second object on this key would have the same id, as with --id none.
+func (e Exchange) namedByKey() bool { return strings.Contains(e.ID, e.bareKey()) }
+
 // refused leaves out the statuses that say nothing of the request itself.
 func (e Exchange) refused() bool {
 	return e.Refusal || e.Status/100 == 4 && e.Status != http.StatusRequestTimeout && e.Status != http.StatusTooManyRequests

@@ -2,7 +2,6 @@ package check
 
 import (
 	"cmp"
-	"strings"
 
 	"github.com/google/uuid"
 )
@@ -54,7 +53,7 @@ func (p *play) reuseElsewhere(change func(*draft), o outcomes) (_ Finding, first
 		if _, grew := p.sendAndCount(d); !grew {
 			f = leftOut("With --id none, this needs a --count that sees these objects too.")
 		}
-	case p.marksKey() && (second.refused() || f == o.sameID && strings.Contains(second.ID, second.Key)):
+	case p.marksKey() && (second.refused() || f == o.sameID && second.namedByKey()):
 		return p.reuse(func(d *draft) { change(d); d.mark = uuid.NewString() }, o)
 	}
 	return f, first, second
