@@ -46,10 +46,11 @@ func (p *play) interruptions(name string, n int, try func(moment float64) (_ Fin
 	if slices.ContainsFunc([]Finding{keyIgnored, keysPerInstance, hiddenDuplicate}, p.report.found) {
 		return leftOut("Duplicates are made even without this; mend that first."), nil
 	}
-	if p.latency == 0 { // "lost response" did not measure it
+	if p.latency == 0 { // "lost response" did not measure it, and may not have tried a retry
 		start := time.Now()
-		p.send(p.fresh())
+		first := p.send(p.fresh())
 		p.latency = time.Since(start)
+		p.conflicts = first.created() && p.resend(first, p.again(first)).conflict()
 		p.audit(pass) // or its object would be taken for the first round's
 	}
 	worst, late := pass, 0

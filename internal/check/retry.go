@@ -59,7 +59,7 @@ func (p *play) headerThatWorks() string {
 }
 
 func (p *play) refusesRetries() bool {
-	return p.report.found(retryRefused) || p.report.found(retryDenied)
+	return p.conflicts || p.report.found(retryRefused) || p.report.found(retryDenied)
 }
 
 // retry sends each request again until it gets a result, as a client would. If

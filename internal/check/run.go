@@ -25,6 +25,7 @@ type checker struct {
 	client     *http.Client
 	turn       atomic.Int32  // of the instances
 	latency    time.Duration // from sending a new key to the start of its answer
+	conflicts  bool          // a plain retry gets 409, as seen outside "lost response"
 	objects    int           // by the last count
 	lags       bool          // objects may appear after their answers
 	longestLag time.Duration

@@ -171,3 +171,11 @@ func TestASkippedSituationIsNotPlayedAndSaysSo(t *testing.T) {
 		t.Errorf("got %s", text(report))
 	}
 }
+
+func TestSkippingLostResponseDoesNotTurnARefusedRetryIntoABlockedKey(t *testing.T) {
+	t.Parallel()
+	report := service{}.with("retries refused", "--skip", "lost response", "--patience", "10ms").check(t)
+	if report.Err() != nil {
+		t.Errorf("got %s", text(report))
+	}
+}
