@@ -19,6 +19,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -33,6 +34,11 @@ func TestMain(m *testing.M) {
 	if len(os.Args) == 4 && os.Args[1] == "instance" {
 		database := &url.URL{Scheme: "http", Host: os.Args[2]}
 		panic(http.ListenAndServe(os.Args[3], httputil.NewSingleHostReverseProxy(database)))
+	}
+	if len(os.Args) == 2 && os.Args[1] == "leader" { // of its own group, as timeout(1) is
+		fmt.Println(syscall.Setpgid(0, 0))
+		time.Sleep(20 * time.Second)
+		return
 	}
 	m.Run()
 }
@@ -348,5 +354,22 @@ func TestAnAnsweredObjectThatAKillLosesIsFoundThoughARetryMakesItAgain(t *testin
 			toy.madeAt = nil
 		}, "--id", id)
 		wantFindings(t, report, objectLost)
+	}
+}
+
+func TestACommandThatLeavesItsGroupIsKilledAllTheSame(t *testing.T) {
+	t.Parallel()
+	cmd := exec.Command(os.Args[0], "leader")
+	left, err := cmd.StdoutPipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	proc, err := startProcess(cmd)
+	if err != nil {
+		t.Fatal(err)
+	}
+	_, _ = left.Read(make([]byte, 1))
+	if proc.kill(); proc.err == nil {
+		t.Error("the kill waited for the command to end by itself")
 	}
 }

@@ -28,6 +28,10 @@ func startGroup(cmd *exec.Cmd) (kill func(), err error) {
 	}
 	kill = func() {
 		_ = syscall.Kill(-guard.Process.Pid, syscall.SIGKILL)
+		// cmd may have started a group of its own, as timeout(1) does.
+		if cmd.Process != nil && cmd.Process.Kill() == nil {
+			_ = syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL)
+		}
 		_ = guard.Wait()
 	}
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pgid: guard.Process.Pid}
