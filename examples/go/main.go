@@ -36,7 +36,9 @@ func main() {
 	addr := flag.String("addr", "127.0.0.1:8081", "where to listen")
 	name := flag.String("db", "parcels.db", "an SQLite file, or a postgres:// URL")
 	window := flag.Duration("window", 24*time.Hour, "how long a key lasts")
-	flag.Parse()
+	if flag.Parse(); *window < time.Millisecond {
+		log.Fatal("--window must be at least 1ms, or every retry makes a duplicate")
+	}
 	open := openSQLite
 	if strings.Contains(*name, "://") {
 		open = openPostgres

@@ -211,6 +211,8 @@ class Keys:
 
     def __init__(self, db: SQLite | PostgreSQL, window: float,
                  clock: Callable[[], float] = time.time) -> None:
+        if not window >= 0.001:  # every retry would make a duplicate
+            raise ValueError("the window must be at least a millisecond")
         self.db, self.window, self.clock = db, window, clock
 
     def once(self, request: Request, action: Action) -> Response:
