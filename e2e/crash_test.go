@@ -22,6 +22,7 @@ import (
 var kills = flag.Int("kills", 12, "how often TestKills kills the server")
 
 func TestKills(t *testing.T) {
+	t.Parallel()
 	const perDatabase = 25 // which keeps each audit short
 	random := rand.New(rand.NewPCG(1, 2))
 	for done := 0; done < *kills; done += perDatabase {

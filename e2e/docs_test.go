@@ -28,6 +28,7 @@ func blocks(t *testing.T, page, language string) (code []string) {
 
 // Only the port and the folder differ from what a reader pastes.
 func TestTheREADMEsCommands(t *testing.T) {
+	t.Parallel()
 	code := blocks(t, "README.md", "sh")
 	if len(code) != 5 || code[0] != "go run . demo\n" || code[4] != "go test ./...\n" {
 		t.Fatalf("this test does not run all of %q", code)

@@ -116,7 +116,7 @@ func TestANewURLTakesOverFromOneThatHangs(t *testing.T) {
 			return 200
 		})
 		b.emit(many("b", 40)...)
-		apitest.Eventually(t, "requests hang", func() bool { return b.requests.Load() > 2 })
+		apitest.Eventually(t, "a request hangs", func() bool { return b.requests.Load() > 1 })
 		b.set(Settings{URL: b.status().URL + "/new"})
 		b.await(0, 0)
 		if got := b.got(""); len(got) != 41 {

@@ -74,7 +74,12 @@ func TestOwnWorkGoesOnOnceAnotherProcessThatAlwaysReadsHasStartedTheWALAfresh(t 
 	must(t, err)
 	defer other.close()
 	must(t, end())
-	must(t, other.exec(`PRAGMA busy_timeout = 10000; PRAGMA wal_checkpoint(RESTART);
-		DELETE FROM health_probe WHERE id = 1; BEGIN; SELECT count(*) FROM t`))
+	must(t, other.exec(`PRAGMA busy_timeout = 10000`))
+	apitest.Eventually(t, "the other has its turn to checkpoint", func() bool {
+		var busy int
+		must(t, other.QueryRow(`PRAGMA wal_checkpoint(RESTART)`).Scan(&busy, new(int), new(int)))
+		return busy == 0
+	})
+	must(t, other.exec(`DELETE FROM health_probe WHERE id = 1; BEGIN; SELECT count(*) FROM t`))
 	apitest.Eventually(t, "it can write", func() bool { return d.Write(insert("a")) == nil })
 }
