@@ -90,7 +90,7 @@ CREATE TABLE destinations (
     target     TEXT    NOT NULL, -- its URL, secret and settings, as JSON
     revision   INTEGER NOT NULL, -- counts an operator's commands
     position   INTEGER NOT NULL, -- the events up to here are delivered, but for those in the next two tables
-    epoch      INTEGER NOT NULL, -- counts saves and moves, so that a late save can be refused
+    epoch      INTEGER NOT NULL, -- starts at random and counts saves and moves, so that a late save can be refused
     sender     TEXT    NOT NULL, -- the server that sends
     challenge  TEXT    NOT NULL, -- set by a rival, and cleared by a sender that lives
     last_error TEXT    NOT NULL,

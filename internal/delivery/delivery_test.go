@@ -225,6 +225,7 @@ func TestEventsThatGetTheIDsOfLostOnesAreSent(t *testing.T) {
 			onEachDatabase(t, func(t *testing.T, b *box) {
 				s, d := b.service("server"), &stuckDB{DB: b.db}
 				s.db = d
+				b.exec(`UPDATE destinations SET epoch = 1`)
 				b.run(s)
 				apitest.Eventually(t, "it has the lease", func() bool { return b.row().sender != "" })
 				d.stuck.Store(!saved)

@@ -57,17 +57,6 @@ func (l *lease) look() (_ plan, held bool, _ error) {
 	return row.plan, held, err
 }
 
-// renew is look for a sender that runs. It takes no lease that has been lost: the row
-// may be that of a new destination, and the sender's saves would then count for that.
-func (l *lease) renew() (plan, error) {
-	at := time.Now()
-	row, err := l.read()
-	if err == nil && row.sender == l.self {
-		_, err = l.hold(row, at)
-	}
-	return row.plan, err
-}
-
 func (l *lease) read() (row stored, _ error) {
 	var text string
 	var now int64

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 
 	"github.com/go-json-experiment/json"
@@ -39,9 +40,10 @@ func Add(d db.DB, name string, s Settings) (secret string, _ error) {
 			return fmt.Errorf("there are %d destinations, which is the limit", all)
 		}
 		deleted, err := events.NewestDeleted(tx, events.Everyone)
+		epoch := rand.Int64N(1 << 62) // so no save for a removed destination of this name fits
 		return cmp.Or(err,
 			tx.Exec(`INSERT INTO destinations (name, target, revision, position, epoch, sender, challenge, last_error, warning)
-				VALUES ($1, '{}', 0, 0, 0, '', '', '', '')`, name),
+				VALUES ($1, '{}', 0, 0, $2, '', '', '', '')`, name, epoch),
 			giveUp(tx, name, 0, deleted), // which it can never get
 		)
 	})

@@ -44,8 +44,8 @@ type undelivered struct {
 }
 
 // fence is true of the destination's row while this sender may build on what it
-// knows. That ends with a takeover, a set --from, or a save that committed though
-// it seemed to fail. It also ends if a failover loses the latest commits: new
+// knows. That ends with a takeover, a set --from, a remove, or a save that committed
+// though it seemed to fail. It also ends if a failover loses the latest commits: new
 // events may then get ids that the sender has already read past.
 const fence = `name = $1 AND sender = $2 AND epoch = $3
 	AND (position >= $4 OR EXISTS (SELECT 1 FROM events WHERE id = $4 AND created_at = $5))`

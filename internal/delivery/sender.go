@@ -89,8 +89,8 @@ func (s *sender) run(stop context.Context) (err error) {
 			if err = errors.Join(err, s.progress.save(s.queue)); errors.Is(err, errSuperseded) {
 				return err
 			}
-			latest, renewErr := s.lease.renew() // after the save, which may take longer than trust lasts
-			if trouble(errors.Join(err, renewErr)); renewErr == nil && latest != s.plan {
+			latest, _, lookErr := s.lease.look() // after the save, which may take longer than trust lasts
+			if trouble(errors.Join(err, lookErr)); lookErr == nil && latest != s.plan {
 				return s.finish(ctx, time.AfterFunc(graceAtChange, cutOff))
 			}
 			tick = machine.Tick(s.period)
