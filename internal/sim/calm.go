@@ -62,7 +62,9 @@ func (l *life) calm() {
 	turnedDown := j.events(func(e *event) bool { return e.refusals > 0 && !e.settled() && j.free(e) && e.object.fate != postponed })
 	asked := time.Now()
 	l.deliverOne()
-	l.demand("second chance", l.patience(), j.lacking(turnedDown, "were not tried again", func(e *event) bool { return !e.seen.Before(asked) }))
+	l.demand("second chance", l.patience(), j.lacking(turnedDown, "were not tried again", func(e *event) bool {
+		return !e.seen.Before(asked) || e.settled() // a worker may have had it already
+	}))
 
 	l.tell("the receiver is mended")
 	limit = l.patience()

@@ -49,10 +49,11 @@ type life struct {
 // Live runs the life that seed draws, for a simulated hour or more. Of program
 // it uses Serve and Open.
 func Live(t *testing.T, seed uint64, program cli.Program) {
-	dir := t.TempDir()
+	dir, l := t.TempDir(), new(life)
+	defer func() { *l = life{} }() // the SQLite driver never lets go of a clock, which leads here
 	synctest.Test(t, func(t *testing.T) {
 		ended, end := context.WithCancel(context.Background())
-		l := &life{t: t, dice: newDice(seed, 0), began: time.Now(), ended: ended}
+		*l = life{t: t, dice: newDice(seed, 0), began: time.Now(), ended: ended}
 		defer l.tasks.Wait()
 		defer end()
 		l.judge = newJudge(l)
