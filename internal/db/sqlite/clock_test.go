@@ -166,7 +166,7 @@ func TestNothingIsStoredWithoutItsNote(t *testing.T) {
 	if d.Write(insert("a")) == nil {
 		t.Error("a write went through")
 	}
-	must(t, d.writer.exec(`DROP TRIGGER full`))
+	must(t, d.Write(func(tx db.Tx) error { return tx.Exec(`DROP TRIGGER full`) }))
 	must(t, d.Write(insert("b")))
 	wantValues(t, d, "b")
 	must(t, d.Close())

@@ -151,8 +151,10 @@ func TestNobodyIsAnsweredBeforeTheCommitAndAllFallWithIt(t *testing.T) {
 			t.Errorf("got %v, want the commit's error, %v", err, commitErr)
 		}
 	}
-	hooks.RegisterCommitHook(nil)
-	must(t, d.Write(insert("b")))
+	must(t, d.Write(func(tx db.Tx) error {
+		hooks.RegisterCommitHook(nil) // here, since the writer goes on using its connection after it has answered
+		return insert("b")(tx)
+	}))
 	wantValues(t, d, "b")
 }
 
