@@ -52,8 +52,8 @@ func (d *DB) rescue(cause error) error {
 	} else if !gone && !errors.Is(cause, db.ErrDiskFull) {
 		return nil
 	}
-	if done, _, _, err := d.checkpoint(mode); gone && !done && (err == nil || errors.Is(err, db.ErrUnavailable)) {
-		return errors.New("a reader, or a full or failing disk, keeps the WAL out of the database file; if orderd ends before that is put right, restore a backup")
+	if done, _, _, err := d.checkpoint(mode); gone && !done && (err == nil || errors.Is(err, db.ErrDiskFull)) {
+		return errors.New("a reader or a full disk keeps the WAL out of the database file; if orderd ends before that is put right, restore a backup")
 	}
 	return nil
 }
