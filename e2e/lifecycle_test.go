@@ -167,6 +167,7 @@ func TestHealthAsksTheServerThatTheVariableNames(t *testing.T) {
 	stranger := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
 	defer stranger.Close()
 	wantFailure(t, orderd(t, "health", "--addr", stranger.Listener.Addr().String()), "not orderd's answer")
+	wantFailure(t, orderd(t, "health", "--addr", "8080"), "HOST:PORT")
 }
 
 func readFile(t *testing.T, path string) string {

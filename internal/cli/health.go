@@ -17,7 +17,7 @@ func (p *Program) healthCommand() *cobra.Command {
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		address, err := web.ParseAddress(*addr)
 		if err != nil {
-			return usage(err)
+			return err // not as wrong usage, since Docker reserves status 2
 		}
 		if err := address.AskHealth(cmd.Context(), p.Machine); err != nil {
 			return fmt.Errorf("%s is not healthy: %w", *addr, err)
