@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"compress/gzip"
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"encoding/json"
 	"encoding/pem"
 	"fmt"
@@ -329,5 +331,27 @@ func TestRetryAfterIsHonouredUpToAnHour(t *testing.T) {
 		if got := retryAfter(value, time.Now()); got != want {
 			t.Errorf("%q: got %s", value, got)
 		}
+	}
+}
+
+// HTTP/2 forbids renegotiation. So a server that asks late for the certificate resets
+// the stream, and leaves it to the client to come back with HTTP/1.1.
+func TestAServerThatAsksLateForACertificateMayOfferHTTP2(t *testing.T) {
+	receiver := httptest.NewUnstartedServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		if r.ProtoMajor == 2 {
+			panic(http.ErrAbortHandler)
+		}
+	}))
+	receiver.TLS, receiver.EnableHTTP2 = &tls.Config{NextProtos: []string{"h2", "http/1.1"}}, true
+	receiver.StartTLS()
+	defer receiver.Close()
+
+	key, err := x509.MarshalPKCS8PrivateKey(receiver.TLS.Certificates[0].PrivateKey)
+	must(t, err)
+	both := filepath.Join(t.TempDir(), "both.pem")
+	must(t, os.WriteFile(both, append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: receiver.Certificate().Raw}),
+		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})...), 0o600))
+	if got := postTo(t, Target{URL: receiver.URL, CAFile: both, CertFile: both, KeyFile: both}); got.Verdict != Delivered {
+		t.Errorf("got %+v", got)
 	}
 }

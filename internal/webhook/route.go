@@ -47,7 +47,7 @@ func NewPoster(m machine.Machine, t Target) (*Poster, error) {
 	}
 	u.Host = asciiHost(u)
 	req := &http.Request{Method: http.MethodPost, URL: u, Header: parseHeaders(t.Headers)}
-	p := &Poster{Target: t, machine: m, request: req, keys: keys, http2: true}
+	p := &Poster{Target: t, machine: m, request: req, keys: keys, http2: t.CertFile == ""} // HTTP/2 forbids renegotiation: see load
 	p.secrets.add(t.Secret, t.OldSecret)
 	p.secrets.addURL(u)
 	for _, values := range req.Header {
@@ -55,7 +55,7 @@ func NewPoster(m machine.Machine, t Target) (*Poster, error) {
 	}
 	if proxy, _ := m.Proxy(req); proxy != nil {
 		p.secrets.addURL(proxy)
-		p.http2 = proxy.Scheme != "https" // Go would agree on it with the proxy too, and then not speak it
+		p.http2 = p.http2 && proxy.Scheme != "https" // Go would agree on it with the proxy too, and then not speak it
 	}
 	if password, _ := u.User.Password(); u.User != nil && req.Header.Get("Authorization") == "" {
 		req.SetBasicAuth(u.User.Username(), password)
