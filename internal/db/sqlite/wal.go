@@ -82,9 +82,9 @@ func (d *DB) boundWAL() {
 		default:
 		}
 	}
-	for start, size := time.Now(), frames*frameBytes; size > d.disk.walLimit; time.Sleep(time.Millisecond) {
-		if done, _, _, err := d.checkpoint("TRUNCATE"); done {
-			break
+	for start, size := time.Now(), frames*frameBytes; dbfiles.Size(d.path+"-wal") > d.disk.walLimit; time.Sleep(time.Millisecond) {
+		if done, _, _, err := d.checkpoint("TRUNCATE"); done || size <= d.disk.walLimit {
+			break // a file that is only larger than its frames is not worth a wait
 		} else if size <= d.walTolerated {
 			return
 		} else if err != nil || time.Since(start) >= readersWait {

@@ -37,15 +37,19 @@ func TestAStopLeavesNoWALBesideAFileThatReplacedTheDatabaseDuringARead(t *testin
 	wantValues(t, mustOpen(t, d.path, options()), "new")
 }
 
+func onASmallDisk(t *testing.T) (_ *DB, free func() int64) {
+	const size = 8 << 20
+	path, opt := filepath.Join(t.TempDir(), "test.db"), options()
+	free = func() int64 { return size - dbfiles.Size(path) - dbfiles.Size(path+"-wal") }
+	opt.Room = func(string) (int64, int64, error) { return free(), size, nil }
+	return mustOpen(t, path, opt), free
+}
+
 // stoppedByAReader returns a database on a small disk whose own work has grown the
 // WAL until it was refused, what ends the read that caused it, and the bytes left free.
 func stoppedByAReader(t *testing.T) (_ *DB, end func() error, left int64) {
-	const size = 8 << 20
-	path, opt := filepath.Join(t.TempDir(), "test.db"), options()
-	free := func() int64 { return size - dbfiles.Size(path) - dbfiles.Size(path+"-wal") }
-	opt.Room = func(string) (int64, int64, error) { return free(), size, nil }
-	d := mustOpen(t, path, opt)
-	end = read(t, path)
+	d, free := onASmallDisk(t)
+	end = read(t, d.path)
 	must(t, d.Write(func(tx db.Tx) error { return tx.Exec(`INSERT INTO health_probe VALUES (2, randomblob(1500000))`) }))
 	for err := error(nil); err == nil && free() > 0; {
 		err = d.Write(func(tx db.Tx) error { return tx.Exec(`REPLACE INTO health_probe VALUES (1, randomblob(100000))`) })
@@ -82,4 +86,16 @@ func TestOwnWorkGoesOnOnceAnotherProcessThatAlwaysReadsHasStartedTheWALAfresh(t 
 	})
 	must(t, other.exec(`DELETE FROM health_probe WHERE id = 1; BEGIN; SELECT count(*) FROM t`))
 	apitest.Eventually(t, "it can write", func() bool { return d.Write(insert("a")) == nil })
+}
+
+// The file stays as large as the transaction made it. While clients are refused,
+// no commit comes that would cut it back.
+func TestTheRoomThatAnAbandonedTransactionTookInTheWALIsFreed(t *testing.T) {
+	t.Parallel()
+	d, _ := onASmallDisk(t)
+	must(t, d.WriteFor(1, insert("a")))
+	other, err := connect(d.path, "rw", nil)
+	must(t, err)
+	must(t, errors.Join(other.exec(`PRAGMA cache_size = 10; BEGIN; INSERT INTO health_probe VALUES (2, randomblob(7500000)); ROLLBACK`), other.close()))
+	apitest.Eventually(t, "a client can write", func() bool { return d.WriteFor(1, insert("b")) == nil })
 }
