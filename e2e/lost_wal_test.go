@@ -10,6 +10,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sys/unix"
 )
 
 // The WAL is a large file, and so a likely one to be deleted from a full disk.
@@ -28,5 +30,30 @@ func TestAStopSavesADeletedWALOnceTheDiskHasRoom(t *testing.T) {
 	s.signal(syscall.SIGTERM)
 	time.Sleep(time.Second) // in which it must not give up
 	must(t, errors.Join(os.Remove(filler), s.wait()))
+	d.audit(d.serve())
+}
+
+func TestAStopThatCannotSaveADeletedWALSaysSo(t *testing.T) {
+	t.Parallel()
+	d := deploySQLite(t)
+	s := d.servePiped()
+	d.send(s.client, "lost").WantFirst(201)
+	must(t, unix.Prlimit(s.cmd.Process.Pid, unix.RLIMIT_FSIZE, &unix.Rlimit{}, nil)) // every write is an I/O error
+	must(t, os.Remove(d.db+"-wal"))
+	s.signal(syscall.SIGTERM)
+	s.awaitLine("restore a backup")
+	if err := s.wait(); s.cmd.ProcessState.ExitCode() != 1 {
+		t.Errorf("got %v, want status 1", err)
+	}
+}
+
+func TestAStopRaisesNoAlarmOverAWALThatIsStillThere(t *testing.T) {
+	t.Parallel()
+	d := deploySQLite(t)
+	s := d.serve()
+	d.send(s.client, "kept").WantFirst(201)
+	must(t, unix.Prlimit(s.cmd.Process.Pid, unix.RLIMIT_FSIZE, &unix.Rlimit{}, nil))
+	must(t, os.Remove(d.db+"-shm"))
+	s.stop()
 	d.audit(d.serve())
 }

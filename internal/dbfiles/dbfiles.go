@@ -128,6 +128,13 @@ func (s *Set) Replaced() bool {
 	return now != nil && !os.SameFile(now, s.was[0])
 }
 
+// Parted says whether the database or its WAL has lost its name, so that the next
+// start would not find the two together. The index can be made anew.
+func (s *Set) Parted() bool {
+	now := s.look()
+	return !os.SameFile(now[0], s.was[0]) || !os.SameFile(now[1], s.was[1])
+}
+
 // Leave has disconnect close SQLite's connections, and lets the files go.
 func (s *Set) Leave(disconnect func() error) error {
 	defer s.locks.close() // last, since closing a file drops SQLite's locks on it too

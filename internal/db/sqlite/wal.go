@@ -19,6 +19,8 @@ const (
 	readersWait      = 500 * time.Millisecond // for readers to leave a WAL that is over the limit
 )
 
+var errWALKeptOut = errors.New("a reader or a full disk keeps the WAL out of the database file; if orderd ends before that is put right, restore a backup")
+
 // checkpointPages is half the WAL's limit. There the writer copies the WAL into the
 // file, and writes wait. Another connection starts on it at three quarters of that,
 // so that little is left by then.
@@ -44,7 +46,7 @@ func (d *DB) checkWAL() error {
 
 // rescue follows a failed commit. What was acknowledged may be in a WAL that only
 // we can reach, and a WAL that cannot grow may start afresh. Ours must not be left
-// beside a file that has replaced the database. It fails while another try is needed.
+// beside a file that has replaced the database. It fails while ours is not saved.
 func (d *DB) rescue(cause error) error {
 	mode, gone := "PASSIVE", d.files.Check() != nil
 	if gone && d.files.Replaced() {
@@ -53,7 +55,9 @@ func (d *DB) rescue(cause error) error {
 		return nil
 	}
 	if done, _, _, err := d.checkpoint(mode); gone && !done && (err == nil || errors.Is(err, db.ErrDiskFull)) {
-		return errors.New("a reader or a full disk keeps the WAL out of the database file; if orderd ends before that is put right, restore a backup")
+		return errWALKeptOut
+	} else if err != nil && d.files.Parted() {
+		return fmt.Errorf("the WAL cannot be saved into the database file (%w), so orders may be lost and the file damaged; restore a backup", err)
 	}
 	return nil
 }
@@ -61,7 +65,7 @@ func (d *DB) rescue(cause error) error {
 // saveLostWAL is rescue's last chance. It waits for a reader to go, or for room.
 func (d *DB) saveLostWAL() error {
 	for start := time.Now(); ; time.Sleep(100 * time.Millisecond) {
-		if err := d.rescue(nil); err == nil || time.Since(start) > lostWALWait {
+		if err := d.rescue(nil); !errors.Is(err, errWALKeptOut) || time.Since(start) > lostWALWait {
 			return err
 		}
 	}
