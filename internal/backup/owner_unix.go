@@ -17,6 +17,6 @@ func keepOwner(made, file string) {
 	}
 	if err == nil {
 		owner := info.Sys().(*syscall.Stat_t)
-		_ = os.Chown(made, int(owner.Uid), int(owner.Gid))
+		_ = os.Lchown(made, int(owner.Uid), int(owner.Gid))
 	}
 }
