@@ -194,6 +194,25 @@ func TestADiskThatFillsAndIsFreed(t *testing.T) {
 	d.audit(s)
 }
 
+// A VACUUM can do that. What it leaves in the WAL file fills the disk, and only a checkpoint cuts it back.
+func TestALittleRoomFreesADiskThatAnAbandonedTransactionHasFilled(t *testing.T) {
+	t.Parallel()
+	dir := mount(t, newImage(t, "48M"))
+	d, spare := deploy(t, filepath.Join(dir, "orderd.db")), filepath.Join(dir, "spare")
+	must(t, os.WriteFile(spare, make([]byte, 1<<20), 0o600)) // less than the reserve
+	s := d.serve()
+	for i := range 30 { // for which the checkpoint has to grow the file
+		d.send(s.client, fmt.Sprint(i)).WantFirst(201)
+	}
+	if _, err := d.sqlite().Exec(`CREATE TABLE large AS SELECT zeroblob(50000000)`); err == nil || !strings.Contains(err.Error(), "full") {
+		t.Fatalf("got %v, want a full disk", err)
+	}
+	must(t, os.Remove(spare))
+	output(t, exec.Command("sync", "-f", dir))
+	apitest.Eventually(t, "an order is taken", func() bool { return d.send(s.client, "after").Status == 201 })
+	d.audit(s)
+}
+
 func TestABoxThatItsBacklogHasFilledFreesItself(t *testing.T) {
 	t.Parallel()
 	d, o := deploy(t, filepath.Join(mount(t, newImage(t, "16M")), "orderd.db")), newOffice(t)
