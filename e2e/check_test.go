@@ -5,7 +5,6 @@ package e2e
 import (
 	"bufio"
 	"encoding/json"
-	"encoding/pem"
 	"fmt"
 	"io"
 	"log"
@@ -61,9 +60,7 @@ func TestCheckTrustsTheCertificateThatItsAdviceAsksFor(t *testing.T) {
 	server.Config.ErrorLog = log.New(io.Discard, "", 0)
 	server.StartTLS()
 	defer server.Close()
-	dir := t.TempDir()
-	ca, junit := filepath.Join(dir, "ca.pem"), filepath.Join(dir, "check.xml")
-	must(t, os.WriteFile(ca, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}), 0o600))
+	ca, junit := apitest.PEMFile(t, server), filepath.Join(t.TempDir(), "check.xml")
 	args := []string{
 		"check", "--url", server.URL, "--body", `{"a":1}`, "--other-body", `{"a":2}`, "--junit", junit,
 		"--skip", "another-amount", "--skip", "race-of-two-payloads", // it compares no payloads

@@ -28,12 +28,6 @@ import (
 	"orderd/internal/apitest"
 )
 
-func listenWith(t *testing.T, handler http.HandlerFunc) string {
-	server := httptest.NewServer(handler)
-	t.Cleanup(server.Close)
-	return server.URL
-}
-
 func TestAHeldEventIsListedAndCanBeSkipped(t *testing.T) {
 	t.Parallel()
 	d, o := deploySQLite(t), newOffice(t)
@@ -86,8 +80,8 @@ func TestADeadOrSlowDestinationHoldsNoOther(t *testing.T) {
 	d, o := deploySQLite(t), newOffice(t)
 	var hanging, ended atomic.Int64
 	o.subscribe(d, "a-live-one", o.url)
-	d.destination("add", "dead", listenWith(t, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }))
-	d.destination("add", "slow", listenWith(t, func(_ http.ResponseWriter, r *http.Request) {
+	d.destination("add", "dead", apitest.Listen(t, func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }))
+	d.destination("add", "slow", apitest.Listen(t, func(_ http.ResponseWriter, r *http.Request) {
 		_, _ = io.Copy(io.Discard, r.Body)
 		hanging.Add(1)
 		<-r.Context().Done()
@@ -112,7 +106,7 @@ func TestADeadOrSlowDestinationHoldsNoOther(t *testing.T) {
 func TestDestinationCommandsRefuseBadInputAndQuoteNoSecret(t *testing.T) {
 	t.Parallel()
 	d := deploySQLite(t)
-	address := strings.Replace(listenWith(t, http.NotFound), "://", "://box:hunter2@", 1) + "/?key=hunter2"
+	address := strings.Replace(apitest.Listen(t, http.NotFound), "://", "://box:hunter2@", 1) + "/?key=hunter2"
 	secret := d.destination("add", "hq", address, "--header", "X-Token: hunter2, too")
 	if !regexp.MustCompile(`^whsec_[A-Za-z0-9+/]{43}=$`).MatchString(secret) {
 		t.Errorf("got %q", secret)
@@ -177,7 +171,7 @@ func TestDeliveriesUseTheProxyAndTheSystemsCertificates(t *testing.T) {
 	secure.StartTLS()
 	t.Cleanup(secure.Close)
 	var tunnels atomic.Int64
-	proxy := listenWith(t, func(w http.ResponseWriter, _ *http.Request) {
+	proxy := apitest.Listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		far, err := net.Dial("tcp", secure.Listener.Addr().String())
 		if err != nil {
 			panic(http.ErrAbortHandler)
@@ -215,7 +209,7 @@ func TestTheFleetsReceiverActsOnceOnGenuineEvents(t *testing.T) {
 	receiver := example(t, "docs/fleet.md", "python", "receiver.py", "python3")("", "")
 	d := deploySQLite(t)
 	// The secret must exist before the receiver starts, and the receiver before its address.
-	secrets, _ := json.Marshal(map[string]string{"/shop": d.destination("add", "hq", listenWith(t, http.NotFound))})
+	secrets, _ := json.Marshal(map[string]string{"/shop": d.destination("add", "hq", apitest.Listen(t, http.NotFound))})
 	must(t, os.WriteFile(filepath.Join(receiver.Dir, "secrets.json"), secrets, 0o600))
 	receiver.Env = append(receiver.Env, "PORT=0")
 	receiver.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}

@@ -92,8 +92,14 @@ type server struct {
 	wait             func() error
 }
 
-func (d *deployment) serve(flags ...string) *server {
-	s := start(d.t, orderd(d.t, append([]string{"--db", d.db, "--addr", "127.0.0.1:0"}, flags...)...))
+func (d *deployment) serve(flags ...string) *server { return d.serveBy(d.serveCommand(flags...)) }
+
+func (d *deployment) serveCommand(flags ...string) *exec.Cmd {
+	return orderd(d.t, append([]string{"--db", d.db, "--addr", "127.0.0.1:0"}, flags...)...)
+}
+
+func (d *deployment) serveBy(cmd *exec.Cmd) *server {
+	s := start(d.t, cmd)
 	s.client = apitest.Caller{T: d.t, HTTP: apitest.NewHTTP(d.t, nil), URL: "http://" + s.addr, Token: d.clientToken}
 	s.operator = s.client
 	s.operator.Token = d.operatorToken

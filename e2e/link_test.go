@@ -32,13 +32,9 @@ import (
 
 // serveBehind starts a server that reaches https URLs through a proxy.
 func (d *deployment) serveBehind(proxy string, variables ...string) *server {
-	cmd := orderd(d.t, "--db", d.db, "--addr", "127.0.0.1:0")
+	cmd := d.serveCommand()
 	cmd.Env = append(append(os.Environ(), "HTTPS_PROXY="+proxy, "NO_PROXY=", "no_proxy="), variables...)
-	s := start(d.t, cmd)
-	s.client = apitest.Caller{T: d.t, HTTP: apitest.NewHTTP(d.t, nil), URL: "http://" + s.addr, Token: d.clientToken}
-	s.operator = s.client
-	s.operator.Token = d.operatorToken
-	return s
+	return d.serveBy(cmd)
 }
 
 // acceptWith returns the address of a socket whose connections go to handle.
@@ -74,7 +70,7 @@ func TestAPortalTakesNothingFromADestinationThatExpectsAnAnswer(t *testing.T) {
 	t.Parallel()
 	d, o := deploySQLite(t), newOffice(t)
 	var signedIn atomic.Bool
-	portal := listenWith(t, func(w http.ResponseWriter, r *http.Request) {
+	portal := apitest.Listen(t, func(w http.ResponseWriter, r *http.Request) {
 		if signedIn.Load() {
 			o.ServeHTTP(w, r)
 		} else {
@@ -159,11 +155,7 @@ func TestAClientCertificateIsShownWhenAskedForLate(t *testing.T) {
 	needProgram(t, "node")
 	lender := httptest.NewTLSServer(nil) // of a certificate for 127.0.0.1
 	lender.Close()
-	key, err := x509.MarshalPKCS8PrivateKey(lender.TLS.Certificates[0].PrivateKey)
-	must(t, err)
-	both := filepath.Join(t.TempDir(), "both.pem")
-	must(t, os.WriteFile(both, append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: lender.Certificate().Raw}),
-		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})...), 0o600))
+	both := apitest.PEMFile(t, lender)
 	receiver := start(t, exec.Command("node", "-e", `
 		const pem = require("fs").readFileSync(process.argv[1]);
 		const server = require("https").createServer({ cert: pem, key: pem, maxVersion: "TLSv1.2" }, (req, res) =>

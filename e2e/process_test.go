@@ -47,7 +47,7 @@ func startPiped(t *testing.T, cmd *exec.Cmd) piped {
 }
 
 func (d *deployment) servePiped(flags ...string) piped {
-	s := startPiped(d.t, orderd(d.t, append([]string{"--db", d.db, "--addr", "127.0.0.1:0"}, flags...)...))
+	s := startPiped(d.t, d.serveCommand(flags...))
 	s.client, s.operator = s.caller(d.clientToken), s.caller(d.operatorToken)
 	return s
 }

@@ -167,7 +167,7 @@ func TestWaitingIsCountedForAThousandEventsAndThenReckonedByIDs(t *testing.T) {
 
 func TestAWebPageIsWarnedOfOnceUntilTheAnswerIsNamed(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
-		b.set(Settings{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "<html>Sign in</html>") })})
+		b.set(Settings{URL: apitest.Listen(t, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "<html>Sign in</html>") })})
 		for range 2 {
 			stop := b.serve()
 			b.emit(many("a", 10)...)

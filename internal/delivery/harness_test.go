@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/http/httptest"
 	"os"
 	"path/filepath"
 	"slices"
@@ -64,7 +63,7 @@ func newBox(t *testing.T, d db.DB) *box {
 	must(t, d.Write(func(tx db.Tx) error { _, err := tokens.Add(tx, "alice", tokens.Client); return err }))
 	b := &box{t: t, db: d, feed: events.NewFeed(d)}
 	var err error
-	b.secret, err = Add(d, "hq", Settings{URL: listen(t, b.receive)})
+	b.secret, err = Add(d, "hq", Settings{URL: apitest.Listen(t, b.receive)})
 	must(t, err)
 	return b
 }
@@ -223,10 +222,4 @@ func must(t *testing.T, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
-}
-
-func listen(t *testing.T, handler http.HandlerFunc) string {
-	server := httptest.NewServer(handler)
-	t.Cleanup(server.Close)
-	return server.URL
 }

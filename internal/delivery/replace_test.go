@@ -38,7 +38,7 @@ func TestWhatARemovedDestinationGotDoesNotCountForTheNextOfItsName(t *testing.T)
 
 		var arrived atomic.Bool
 		must(t, Remove(b.db, "hq"))
-		_, err := Add(b.db, "hq", Settings{URL: listen(t, func(http.ResponseWriter, *http.Request) { arrived.Store(true) })})
+		_, err := Add(b.db, "hq", Settings{URL: apitest.Listen(t, func(http.ResponseWriter, *http.Request) { arrived.Store(true) })})
 		must(t, err)
 		reconnect()
 		apitest.Eventually(t, "nothing waits", func() bool { return b.status().Waiting == 0 })

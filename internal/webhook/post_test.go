@@ -5,7 +5,6 @@ import (
 	"compress/gzip"
 	"context"
 	"crypto/tls"
-	"crypto/x509"
 	"encoding/json"
 	"encoding/pem"
 	"fmt"
@@ -23,6 +22,7 @@ import (
 
 	webhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 
+	"orderd/internal/apitest"
 	"orderd/internal/machine"
 )
 
@@ -31,12 +31,6 @@ func must(t *testing.T, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
-}
-
-func listen(t *testing.T, handler http.HandlerFunc) string {
-	server := httptest.NewServer(handler)
-	t.Cleanup(server.Close)
-	return server.URL
 }
 
 func posterTo(t *testing.T, to Target) (post func() Outcome) {
@@ -59,7 +53,7 @@ func verify(secret string, body []byte, header http.Header) error {
 
 func TestBothSecretsSignAsTheOfficialLibraryExpects(t *testing.T) {
 	to := Target{Secret: NewSecret(), OldSecret: NewSecret(), Headers: "X-Box: 7\n"}
-	to.URL = strings.Replace(listen(t, func(w http.ResponseWriter, r *http.Request) {
+	to.URL = strings.Replace(apitest.Listen(t, func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
 		user, password, _ := r.BasicAuth()
 		got := fmt.Sprintf("%v %v %v %s %s %s %s %s:%s", verify(to.Secret, body, r.Header), verify(to.OldSecret, body, r.Header),
@@ -80,7 +74,7 @@ func TestOnlyA2xxIsADelivery(t *testing.T) {
 		Delivered: {200, 202, 299}, Refused: {301, 307, 400, 404, 410, 500, 501}, Busy: {408, 429, 502, 503, 504},
 	} {
 		for _, status := range statuses {
-			got := postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, r *http.Request) {
+			got := postTo(t, Target{URL: apitest.Listen(t, func(w http.ResponseWriter, r *http.Request) {
 				if r.URL.Path != "/" {
 					t.Error("a redirect was followed")
 				}
@@ -111,7 +105,7 @@ func TestA2xxCountsOnlyWithTheExpectedText(t *testing.T) {
 		{"", "<b>OK</b>", Outcome{Verdict: Delivered}},
 	} {
 		for _, zipped := range []bool{false, true} {
-			got := postTo(t, Target{Expect: c.expect, URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+			got := postTo(t, Target{Expect: c.expect, URL: apitest.Listen(t, func(w http.ResponseWriter, _ *http.Request) {
 				var body io.Writer = w
 				if zipped {
 					w.Header().Set("Content-Encoding", "gzip")
@@ -129,7 +123,7 @@ func TestA2xxCountsOnlyWithTheExpectedText(t *testing.T) {
 }
 
 func TestAReceiverThatNeverAnswersTimesOut(t *testing.T) {
-	got := postTo(t, Target{TimeoutMS: 20, URL: listen(t, func(_ http.ResponseWriter, r *http.Request) {
+	got := postTo(t, Target{TimeoutMS: 20, URL: apitest.Listen(t, func(_ http.ResponseWriter, r *http.Request) {
 		_, _ = io.Copy(io.Discard, r.Body)
 		<-r.Context().Done()
 	})})
@@ -139,7 +133,7 @@ func TestAReceiverThatNeverAnswersTimesOut(t *testing.T) {
 }
 
 func TestAnAnswerThatBreaksOffIsNotBlamedOnItsText(t *testing.T) {
-	got := postTo(t, Target{Expect: "got {id}", URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+	got := postTo(t, Target{Expect: "got {id}", URL: apitest.Listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Length", "9")
 		fmt.Fprint(w, "got")
 	})})
@@ -150,7 +144,7 @@ func TestAnAnswerThatBreaksOffIsNotBlamedOnItsText(t *testing.T) {
 
 func TestAnAttemptIsOneRequest(t *testing.T) {
 	var requests atomic.Int64
-	post := posterTo(t, Target{URL: listen(t, func(http.ResponseWriter, *http.Request) {
+	post := posterTo(t, Target{URL: apitest.Listen(t, func(http.ResponseWriter, *http.Request) {
 		if requests.Add(1) > 1 {
 			panic(http.ErrAbortHandler)
 		}
@@ -186,7 +180,7 @@ func TestTLSSessionsAreResumedUntilAFileChanges(t *testing.T) {
 
 func TestAnInternationalHostIsSentAsDNSHasIt(t *testing.T) {
 	var got string
-	address := listen(t, func(_ http.ResponseWriter, r *http.Request) { got += r.Host })
+	address := apitest.Listen(t, func(_ http.ResponseWriter, r *http.Request) { got += r.Host })
 	m := machine.Real()
 	m.Proxy = http.ProxyURL(nil)
 	m.Dial = func(_ context.Context, network, name string) (net.Conn, error) {
@@ -202,7 +196,7 @@ func TestAnInternationalHostIsSentAsDNSHasIt(t *testing.T) {
 }
 
 func TestAnEndlessAnswerIsCutShort(t *testing.T) {
-	got := postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+	got := postTo(t, Target{URL: apitest.Listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		w.WriteHeader(500)
 		for err := error(nil); err == nil; {
 			_, err = io.WriteString(w, strings.Repeat("é", 1000))
@@ -211,7 +205,7 @@ func TestAnEndlessAnswerIsCutShort(t *testing.T) {
 	if want := "500 Internal Server Error: " + strings.Repeat("é", maxQuoteRunes) + "..."; got.Reason != want {
 		t.Errorf("got %+v", got)
 	}
-	got = postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+	got = postTo(t, Target{URL: apitest.Listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("X-Long", strings.Repeat("a", 1<<20))
 	})})
 	if !strings.Contains(got.Reason, "exceeded") {
@@ -220,7 +214,7 @@ func TestAnEndlessAnswerIsCutShort(t *testing.T) {
 }
 
 func TestAReceiversTextStaysText(t *testing.T) {
-	got := postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+	got := postTo(t, Target{URL: apitest.Listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, "no\x00such\r\n\tshop\x1b[2J\xff\u202e\u009bé", http.StatusUnprocessableEntity)
 	})})
 	if got.Reason != "422 Unprocessable Entity: no such shop [2J? é" {
@@ -243,7 +237,7 @@ func TestNoSecretIsInAFailure(t *testing.T) {
 		"the query":       func(r *http.Request) string { return r.URL.Query().Get("key") },
 		"the secret":      func(*http.Request) string { return secret },
 	} {
-		address := listen(t, func(w http.ResponseWriter, r *http.Request) {
+		address := apitest.Listen(t, func(w http.ResponseWriter, r *http.Request) {
 			http.Error(w, "bad 14217: "+echo(r)+"!", http.StatusUnauthorized)
 		})
 		got := postTo(t, Target{
@@ -254,7 +248,7 @@ func TestNoSecretIsInAFailure(t *testing.T) {
 			t.Errorf("%s: got %q", name, got.Reason)
 		}
 	}
-	got := postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, r *http.Request) {
+	got := postTo(t, Target{URL: apitest.Listen(t, func(w http.ResponseWriter, r *http.Request) {
 		conn, _, _ := http.NewResponseController(w).Hijack()
 		fmt.Fprintf(conn, "%s\r\n\r\n", r.RequestURI)
 		conn.Close()
@@ -311,7 +305,7 @@ func TestAWrongClockShowsInTheFailure(t *testing.T) {
 		3 * time.Hour:    "400 Bad Request (this machine's clock is 3h0m behind the receiver's, which may refuse the timestamp)",
 		-7 * time.Minute: "400 Bad Request (this machine's clock is 7m ahead of the receiver's, which may refuse the timestamp)",
 	} {
-		got := postTo(t, Target{URL: listen(t, func(w http.ResponseWriter, _ *http.Request) {
+		got := postTo(t, Target{URL: apitest.Listen(t, func(w http.ResponseWriter, _ *http.Request) {
 			now := time.Now().Add(theirs).UTC()
 			w.Header().Set("Date", now.Format(http.TimeFormat))
 			w.Header().Set("Retry-After", now.Add(time.Minute).Format(http.TimeFormat))
@@ -346,11 +340,7 @@ func TestAServerThatAsksLateForACertificateMayOfferHTTP2(t *testing.T) {
 	receiver.StartTLS()
 	defer receiver.Close()
 
-	key, err := x509.MarshalPKCS8PrivateKey(receiver.TLS.Certificates[0].PrivateKey)
-	must(t, err)
-	both := filepath.Join(t.TempDir(), "both.pem")
-	must(t, os.WriteFile(both, append(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: receiver.Certificate().Raw}),
-		pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: key})...), 0o600))
+	both := apitest.PEMFile(t, receiver)
 	if got := postTo(t, Target{URL: receiver.URL, CAFile: both, CertFile: both, KeyFile: both}); got.Verdict != Delivered {
 		t.Errorf("got %+v", got)
 	}

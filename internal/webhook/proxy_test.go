@@ -2,16 +2,14 @@ package webhook
 
 import (
 	"crypto/tls"
-	"encoding/pem"
 	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
-	"os"
-	"path/filepath"
 	"testing"
 
+	"orderd/internal/apitest"
 	"orderd/internal/machine"
 )
 
@@ -38,8 +36,7 @@ func TestAnHTTPSProxyMayOfferHTTP2(t *testing.T) {
 	proxy.StartTLS()
 	defer proxy.Close()
 
-	ca := filepath.Join(t.TempDir(), "ca.pem")
-	must(t, os.WriteFile(ca, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: proxy.Certificate().Raw}), 0o600))
+	ca := apitest.PEMFile(t, proxy)
 	m := machine.Real()
 	m.Proxy = http.ProxyURL(&url.URL{Scheme: "https", Host: proxy.Listener.Addr().String()})
 	p, err := NewPoster(m, Target{URL: receiver.URL, CAFile: ca, TimeoutMS: 60_000})
