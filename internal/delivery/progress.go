@@ -96,7 +96,10 @@ func readUndelivered(r db.Reader, name string) (all []undelivered, _ error) {
 func passed(q *queue) (rows map[int64]undelivered, lastError string) {
 	rows = map[int64]undelivered{}
 	for _, l := range q.lines {
-		reason, held := l.reason, map[bool]int64{true: 1}[l.held]
+		reason, held := l.reason, int64(0)
+		if l.held {
+			held = 1
+		}
 		for _, e := range l.events {
 			if e.seq <= q.reached {
 				rows[e.seq], reason, held = undelivered{e.seq, held, l.object, e.id, reason}, "", 0

@@ -40,10 +40,11 @@ func (s Settings) Check() error {
 		return fmt.Errorf("--max-in-flight: give from 1 to %d", webhook.MaxInFlight)
 	case s.Expect != nil && (len(*s.Expect) > maxExpectBytes || !webhook.Plain(*s.Expect) || *s.Expect != "" && strings.TrimSpace(*s.Expect) == ""):
 		return fmt.Errorf("--expect: give one line of text, of at most %d bytes", maxExpectBytes)
-	case s.URL != "" && webhook.CheckURL(s.URL) != nil:
-		return webhook.CheckURL(s.URL)
 	}
 	_, err := webhook.MergeHeaders("", s.Headers)
+	if s.URL != "" {
+		return cmp.Or(webhook.CheckURL(s.URL), err)
+	}
 	return err
 }
 

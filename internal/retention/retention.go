@@ -102,6 +102,7 @@ func (p Policy) deleteOpen(tx db.Tx, kind record.Kind, after place, limit int64)
 	type object struct {
 		id     string
 		events record.EventIDs
+		ids    []int64 // of those
 		old    bool
 	}
 	var all []object
@@ -116,15 +117,15 @@ func (p Policy) deleteOpen(tx db.Tx, kind record.Kind, after place, limit int64)
 		if err := row.Scan(&o.id, &o.events, &status, &changed); err != nil {
 			return b, err
 		}
-		o.old = changed <= cutoff && !kind.Lifecycle.Finished(status)
-		for _, id := range o.events.All() {
+		o.ids, o.old = o.events.All(), changed <= cutoff && !kind.Lifecycle.Finished(status)
+		for _, id := range o.ids {
 			first, last = min(first, id), max(last, id)
 		}
 		all = append(all, o)
 	}
 	lacking, err := notGiven(tx, first, last)
 	for _, o := range all {
-		if ids := o.events.All(); !o.old || len(ids) == 0 || slices.ContainsFunc(ids, lacking) {
+		if !o.old || len(o.ids) == 0 || slices.ContainsFunc(o.ids, lacking) {
 			b.keep(place{id: o.id})
 		} else if b.deleted++; err == nil { // on PostgreSQL it may have changed since it was read
 			err = tx.Exec(`DELETE FROM `+kind.Table+` WHERE id = $1 AND event_ids = $2`, o.id, o.events)

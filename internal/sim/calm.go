@@ -99,7 +99,7 @@ func (l *life) drain(limit time.Duration) {
 func (l *life) oldAge() {
 	l.tell("nothing more happens")
 	l.wait(max(3*time.Minute, time.Hour-time.Since(l.began)))
-	all := l.judge.events(func(e *event) bool { return e.status == "created" && e.acknowledged })
+	all := l.judge.creations()
 	for _, e := range all {
 		if o := e.object; e.givenUp || l.dice.chance(20/float64(len(all))) {
 			l.judge.audit(o)

@@ -156,6 +156,11 @@ func (j *judge) events(test func(*event) bool) (found []*event) {
 	return found
 }
 
+// creations has the first event of each object that a client was told of.
+func (j *judge) creations() []*event {
+	return j.events(func(e *event) bool { return e.status == "created" && e.acknowledged })
+}
+
 // owed are the events that a client was told of, and the receiver has not accepted.
 func (j *judge) owed() []*event {
 	return j.events(func(e *event) bool { return e.acknowledged && !e.settled() })
@@ -229,7 +234,7 @@ func (j *judge) freed(o *object) {
 
 // auditSome audits up to n of the objects.
 func (j *judge) auditSome(n int) {
-	all := j.events(func(e *event) bool { return e.status == "created" && e.acknowledged })
+	all := j.creations()
 	for _, i := range j.dice.Perm(len(all))[:min(n, len(all))] {
 		j.audit(all[i].object)
 	}
