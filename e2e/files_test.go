@@ -192,11 +192,16 @@ func TestAStopSavesADeletedWALOnceItsReaderHasGone(t *testing.T) {
 	must(t, err)
 	must(t, reader.QueryRow(`SELECT count(*) FROM orders`).Scan(new(int)))
 	d.send(s.client, "late").WantFirst(201)
-	must(t, os.Remove(d.db+"-wal"))
+	d.wantADeletedWALSaved(s, func() error { return errors.Join(reader.Rollback(), file.Close()) })
+}
+
+// wantADeletedWALSaved deletes the WAL and stops s, which can save it only after unblock.
+func (d *deployment) wantADeletedWALSaved(s piped, unblock func() error) {
+	must(d.t, os.Remove(d.db+"-wal"))
 	s.awaitLine("nothing more is written")
 	s.signal(syscall.SIGTERM)
 	time.Sleep(time.Second) // in which it must not give up
-	must(t, errors.Join(reader.Rollback(), file.Close(), s.wait()))
+	must(d.t, errors.Join(unblock(), s.wait()))
 	d.audit(d.serve())
 }
 

@@ -164,9 +164,8 @@ func TestHealthAsksTheServerThatTheVariableNames(t *testing.T) {
 	must(t, os.Remove(d.db+"-wal"))
 	wantFailure(t, health(), "WAL")
 
-	stranger := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
-	defer stranger.Close()
-	wantFailure(t, orderd(t, "health", "--addr", stranger.Listener.Addr().String()), "not orderd's answer")
+	stranger := apitest.Listen(t, func(http.ResponseWriter, *http.Request) {})
+	wantFailure(t, orderd(t, "health", "--addr", strings.TrimPrefix(stranger, "http://")), "not orderd's answer")
 	wantFailure(t, orderd(t, "health", "--addr", "8080"), "HOST:PORT")
 }
 

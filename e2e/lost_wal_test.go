@@ -3,13 +3,11 @@
 package e2e
 
 import (
-	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"syscall"
 	"testing"
-	"time"
 
 	"golang.org/x/sys/unix"
 )
@@ -25,12 +23,7 @@ func TestAStopSavesADeletedWALOnceTheDiskHasRoom(t *testing.T) {
 	}
 	filler := filepath.Join(dir, "filler")
 	fillDisk(t, filler)
-	must(t, os.Remove(d.db+"-wal"))
-	s.awaitLine("nothing more is written")
-	s.signal(syscall.SIGTERM)
-	time.Sleep(time.Second) // in which it must not give up
-	must(t, errors.Join(os.Remove(filler), s.wait()))
-	d.audit(d.serve())
+	d.wantADeletedWALSaved(s, func() error { return os.Remove(filler) })
 }
 
 func TestAStopThatCannotSaveADeletedWALSaysSo(t *testing.T) {

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"net/http/httptest"
 	"slices"
 	"strings"
 	"sync"
@@ -37,9 +36,7 @@ type pushed = apitest.Event
 
 func newOffice(t *testing.T) *office {
 	o := &office{t: t, secrets: map[string]string{}, bodies: map[string]string{}, acted: map[string][]string{}}
-	server := httptest.NewServer(o)
-	t.Cleanup(server.Close)
-	o.url = server.URL
+	o.url = apitest.Listen(t, o.ServeHTTP)
 	return o
 }
 

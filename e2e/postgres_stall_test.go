@@ -164,23 +164,14 @@ func TestOnceTheNewPrimaryIsReadyASilentOneCostsOneRequestAtMost(t *testing.T) {
 func (d *deployment) serveThrough(requests, results filter) *server {
 	u, err := url.Parse(d.db)
 	must(d.t, err)
-	proxy, err := net.Listen("tcp", "127.0.0.1:0")
-	must(d.t, err)
-	context.AfterFunc(d.t.Context(), func() { proxy.Close() })
-	go func(database string) {
-		for {
-			near, err := proxy.Accept()
-			if err != nil {
-				return
-			}
-			if far, err := net.Dial("tcp", database); err == nil {
-				context.AfterFunc(d.t.Context(), func() { far.Close() })
-				go func() { _, _ = io.Copy(requests(far), near) }()
-				go func() { _, _ = io.Copy(results(near), far); near.Close() }()
-			}
+	database := u.Host
+	u.Host = acceptWith(d.t, func(near net.Conn) {
+		if far, err := net.Dial("tcp", database); err == nil {
+			context.AfterFunc(d.t.Context(), func() { far.Close() })
+			go func() { _, _ = io.Copy(requests(far), near) }()
+			_, _ = io.Copy(results(near), far)
 		}
-	}(u.Host)
-	u.Host = proxy.Addr().String()
+	})
 	return d.serve("--db", u.String())
 }
 

@@ -264,7 +264,7 @@ func TestCopyMovesADeployment(t *testing.T) {
 func wantSameColumns(t *testing.T, d *deployment, postgresURL string) {
 	var inSQLite, inPostgres string
 	must(t, d.sqlite().QueryRow(`SELECT group_concat(t.name || '.' || c.name, ' ' ORDER BY t.name, c.name)
-		FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table' AND t.name NOT IN ('clock', 'sqlite_sequence')`).Scan(&inSQLite))
+		FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table' AND t.name <> 'clock'`).Scan(&inSQLite))
 	must(t, pgtest.Connect(t, postgresURL).QueryRow(t.Context(), `
 		SELECT string_agg(table_name || '.' || column_name, ' ' ORDER BY table_name, column_name)
 		FROM information_schema.columns WHERE table_schema = current_schema() AND table_name NOT IN ('clock', 'orderd_format', 'last_event', 'next_event')`).Scan(&inPostgres))

@@ -173,11 +173,10 @@ func TestPageShowsAShortDiskAndChartsOnlyWhatItHasWatched(t *testing.T) {
 func TestDestinationShowsItsWarningAndThatItIsPaused(t *testing.T) {
 	b := newTab(t)
 	s := serve(t)
-	portal := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+	portal := apitest.Listen(t, func(w http.ResponseWriter, _ *http.Request) {
 		_, _ = io.WriteString(w, "<!doctype html><html><body>Please log in</body></html>")
-	}))
-	t.Cleanup(portal.Close)
-	s.command("destination", "add", "hq", portal.URL)
+	})
+	s.command("destination", "add", "hq", portal)
 	place(s.alice, "a", apitest.Order)
 	b.operate(s)
 	b.see(".destination .warning", "--expect")
