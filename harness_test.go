@@ -21,13 +21,13 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/api"
-	"orderd/internal/apitest"
+	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
-	"orderd/internal/pgtest"
 	"orderd/internal/retention"
-	"orderd/internal/tokens"
+	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/pgtest"
 )
 
 const (
@@ -79,7 +79,7 @@ func newSite(t *testing.T, database string) *site {
 	s.alice = apitest.Caller{T: t, URL: listener.URL, HTTP: apitest.NewHTTP(t, func(next *http.Transport) http.RoundTripper {
 		return documented{t, next}
 	})}
-	s.alice, s.bob, s.operator = s.caller("alice", tokens.Client), s.caller("bob", tokens.Client), s.caller("ops", tokens.Operator)
+	s.alice, s.bob, s.operator = s.caller("alice", auth.Client), s.caller("bob", auth.Client), s.caller("ops", auth.Operator)
 	return s
 }
 
@@ -141,10 +141,10 @@ func (s *site) must(err error) {
 }
 
 // caller has a new token for name.
-func (s *site) caller(name string, role tokens.Role) apitest.Caller {
+func (s *site) caller(name string, role auth.Role) apitest.Caller {
 	c := s.alice
 	s.must(s.db.Write(func(tx db.Tx) (err error) {
-		c.Token, err = tokens.Add(tx, name, role)
+		c.Token, err = auth.Add(tx, name, role)
 		return err
 	}))
 	return c

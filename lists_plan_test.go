@@ -7,7 +7,7 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/events"
-	"orderd/internal/record"
+	"orderd/internal/resource"
 )
 
 // within sends a list's queries through one transaction.
@@ -27,9 +27,9 @@ func TestAPageReadsFewOrdersBeforeTheDatabaseHasStatistics(t *testing.T) {
 		s.exec(`ALTER TABLE orders SET (autovacuum_enabled = off)`)
 		s.store(2000, "alice", func(*order) {})
 		const entriesRead = `SELECT sum(pg_stat_get_xact_tuples_returned(indexrelid))::bigint FROM pg_index WHERE indrelid = 'orders'::regclass`
-		for _, f := range []record.Filter{
-			{Owner: 1, Period: record.Always()},
-			{Owner: events.Everyone, Status: "new", Period: record.Always()},
+		for _, f := range []resource.Filter{
+			{Owner: 1, Period: resource.Always()},
+			{Owner: events.Everyone, Status: "new", Period: resource.Always()},
 		} {
 			var before, after int64
 			s.must(s.db.Write(func(tx db.Tx) error {

@@ -15,13 +15,13 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"orderd/internal/apitest"
+	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/events"
 	"orderd/internal/problem"
-	"orderd/internal/record"
+	"orderd/internal/resource"
 	"orderd/internal/retention"
-	"orderd/internal/tokens"
+	"orderd/internal/testutil/apitest"
 )
 
 // setClock steps the system clock of a site whose time stands still.
@@ -34,9 +34,9 @@ func (s *site) setClock(by time.Duration) {
 }
 
 // store creates n orders in one write. change may alter each before it is stored.
-func (s *site) store(n int, client string, change func(*order)) (heads []record.Head) {
+func (s *site) store(n int, client string, change func(*order)) (heads []resource.Head) {
 	s.Helper()
-	who, err := tokens.Find(s.db, client)
+	who, err := auth.Find(s.db, client)
 	s.must(err)
 	const atOnce = 10 // many more could outlast PostgreSQL's patience on a busy machine
 	if n > atOnce {
@@ -47,9 +47,9 @@ func (s *site) store(n int, client string, change func(*order)) (heads []record.
 	}
 	s.must(s.db.Write(func(tx db.Tx) error {
 		for range n {
-			o := &order{Head: record.NewHead(tx, who.ID), Instrument: "US0378331005", Side: "buy", Amount: "1.00", Currency: "EUR"}
+			o := &order{Head: resource.NewHead(tx, who.ID), Instrument: "US0378331005", Side: "buy", Amount: "1.00", Currency: "EUR"}
 			change(o)
-			if _, err := record.Publish(tx, "order.created", o); err != nil {
+			if _, err := resource.Publish(tx, "order.created", o); err != nil {
 				return err
 			}
 			if err := o.insert(tx); err != nil {
@@ -142,9 +142,9 @@ func TestEveryFilterIsExactWhateverTheClockHasDone(t *testing.T) {
 		clients, statuses := []string{"alice", "bob"}, orders().Lifecycle.Statuses()
 		for i := range 6 {
 			clients = append(clients, fmt.Sprint("client", i))
-			s.caller(clients[len(clients)-1], tokens.Client)
+			s.caller(clients[len(clients)-1], auth.Client)
 		}
-		var all []record.Head
+		var all []resource.Head
 		for range 24 {
 			s.advance(time.Duration(draw.IntN(5000)) * time.Millisecond)
 			s.setClock([]time.Duration{0, time.Second, time.Hour, 365 * 24 * time.Hour}[draw.IntN(4)] * time.Duration(draw.IntN(3)-1))
@@ -157,10 +157,10 @@ func TestEveryFilterIsExactWhateverTheClockHasDone(t *testing.T) {
 			all = append(all, s.store(draw.IntN(2), "alice", func(o *order) {
 				o.ID = all[draw.IntN(len(all))].ID[:24] + o.ID[24:]
 			})...)
-			slices.SortFunc(all, func(a, b record.Head) int { return strings.Compare(b.ID, a.ID) })
+			slices.SortFunc(all, func(a, b resource.Head) int { return strings.Compare(b.ID, a.ID) })
 
 			for range 4 {
-				query, period := url.Values{}, record.Always()
+				query, period := url.Values{}, resource.Always()
 				bound := func(name string) db.Time {
 					at := all[draw.IntN(len(all))].CreatedAt + db.Time(draw.IntN(2))
 					query.Set(name, at.RFC3339())
@@ -198,7 +198,7 @@ func TestAPageIsTheNewestOfMoreClientsThanItHasRoomFor(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
 		draw := rand.New(rand.NewPCG(3, 4))
 		for i := range 8 {
-			s.caller(fmt.Sprint("client", i), tokens.Client)
+			s.caller(fmt.Sprint("client", i), auth.Client)
 		}
 		var want []string
 		for range 25 {
@@ -221,7 +221,7 @@ func TestAPeriodHasAnOrderWhoseEventIsGoneBeforeAnybodyLooks(t *testing.T) {
 			defer running.Wait()
 			defer stop()
 			running.Go(func() {
-				retention.Policy{Retain: time.Minute, Kinds: []record.Kind{orders(), withdrawals()}}.Run(ctx, s.db, zerolog.Nop())
+				retention.Policy{Retain: time.Minute, Kinds: []resource.Kind{orders(), withdrawals()}}.Run(ctx, s.db, zerolog.Nop())
 			})
 			apitest.Eventually(s.T, "the events are deleted", func() bool { return s.operator.Get("/admin/events?limit=1").Field("data") == "[]" })
 		},
@@ -292,7 +292,7 @@ func TestAListDoesNotGoThroughOtherOrders(t *testing.T) {
 		}
 		for _, owner := range []int64{1, events.Everyone} {
 			d := explaining{s.db, s, new(strings.Builder)}
-			list, err := orders().List(d, nil, owner, record.Filter{Owner: owner, Status: "filled", Period: record.Always()})
+			list, err := orders().List(d, nil, owner, resource.Filter{Owner: owner, Status: "filled", Period: resource.Always()})
 			s.must(err)
 			_, err = list.Page("", 50)
 			s.must(err)

@@ -20,9 +20,9 @@ import (
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/delivery"
-	"orderd/internal/machine"
+	"orderd/internal/host"
 	"orderd/internal/observe"
-	"orderd/internal/record"
+	"orderd/internal/resource"
 	"orderd/internal/retention"
 	"orderd/internal/web"
 )
@@ -38,7 +38,7 @@ func main() {
 }
 
 func run(ctx context.Context, args []string, getenv func(string) string, stdout, stderr io.Writer) int {
-	return cli.Main(ctx, args, &cli.Program{Serve: serve, Open: open, Machine: machine.Real(), Getenv: getenv, Stdout: stdout, Stderr: stderr})
+	return cli.Main(ctx, args, &cli.Program{Serve: serve, Open: open, Machine: host.Real(), Getenv: getenv, Stdout: stdout, Stderr: stderr})
 }
 
 // serve runs the server until ctx ends. It stops in the reverse of the order in
@@ -76,7 +76,7 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	jobs.Go(func() { deliveries.Run(ctx) })
 	jobs.Go(func() { retention.Keys(s.TTL).Run(ctx, d, srv.Observer.Swept) })
 	jobs.Go(func() {
-		retention.Policy{Retain: s.Retain, RetainOpen: s.RetainOpen, Kinds: []record.Kind{orders(), withdrawals()}}.Run(ctx, d, log)
+		retention.Policy{Retain: s.Retain, RetainOpen: s.RetainOpen, Kinds: []resource.Kind{orders(), withdrawals()}}.Run(ctx, d, log)
 	})
 	if file, ok := d.(*sqlite.DB); ok {
 		jobs.Go(func() { file.Watch(ctx, s.TTL, log) })
@@ -87,7 +87,7 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 
 // open opens a SQLite file or a postgres:// URL. Only with a seed may the
 // database be a new one; the seed runs if it is a new SQLite file.
-func open(ctx context.Context, m machine.Machine, name string, seed func(db.Tx) error) (db.DB, error) {
+func open(ctx context.Context, m host.Machine, name string, seed func(db.Tx) error) (db.DB, error) {
 	if postgres.IsURL(name) {
 		return postgres.Open(ctx, name, seed != nil)
 	}

@@ -7,14 +7,14 @@ import (
 	"orderd/internal/db"
 	"orderd/internal/events"
 	"orderd/internal/fields"
-	"orderd/internal/money"
+	"orderd/internal/fields/money"
+	"orderd/internal/gate"
 	"orderd/internal/problem"
-	"orderd/internal/record"
-	"orderd/internal/state"
+	"orderd/internal/resource"
 )
 
 type order struct {
-	record.Head
+	resource.Head
 	ClientOrderID string  `json:"client_order_id,omitzero"`
 	Instrument    string  `json:"instrument"`
 	Side          string  `json:"side"`
@@ -25,17 +25,17 @@ type order struct {
 	Metadata      db.JSON `json:"metadata,omitzero"`
 }
 
-func orders() record.Kind {
-	return record.Kind{
+func orders() resource.Kind {
+	return resource.Kind{
 		Name:      "order",
 		Table:     "orders",
 		Columns:   "client_order_id, instrument, side, amount, quantity, currency, limit_price, metadata",
 		Reference: "client_order_id",
-		New: func() (record.Object, []any) {
+		New: func() (resource.Object, []any) {
 			o := new(order)
 			return o, []any{&o.ClientOrderID, &o.Instrument, &o.Side, &o.Amount, &o.Quantity, &o.Currency, &o.LimitPrice, &o.Metadata}
 		},
-		Lifecycle: record.Lifecycle{
+		Lifecycle: resource.Lifecycle{
 			{From: "new", To: "accepted"},
 			{From: "new", To: "rejected"},
 			{From: "new", To: "cancelled"},
@@ -52,12 +52,12 @@ func placeOrder(req request) (action, error) {
 		return nil, err
 	}
 	return func(tx db.Tx) (response, error) {
-		o.Head = record.NewHead(tx, req.clientID)
-		body, err := record.Publish(tx, "order.created", o)
+		o.Head = resource.NewHead(tx, req.clientID)
+		body, err := resource.Publish(tx, "order.created", o)
 		// The state is checked in the transaction that writes, so nothing closes in between.
 		// It comes last, so that a late retry hears that its order exists even if the market has closed.
 		return response{http.StatusCreated, "/orders/" + o.ID, body}, cmp.Or(err, o.insert(tx),
-			state.RequireOpen(tx, state.Account(req.clientName), state.Market(), state.Instrument(o.Instrument)))
+			gate.RequireOpen(tx, gate.Account(req.clientName), gate.Market(), gate.Instrument(o.Instrument)))
 	}, nil
 }
 
@@ -77,7 +77,7 @@ func readOrder(body *fields.Body) (*order, error) {
 		o.LimitPrice = body.Decimal("limit_price", money.Currency(o.Currency).Price)
 	}
 	if body.Has("client_order_id") {
-		o.ClientOrderID = body.Text("client_order_id", record.ParseReference)
+		o.ClientOrderID = body.Text("client_order_id", resource.ParseReference)
 	}
 	o.Metadata = body.Object("metadata")
 	return o, body.Err()
@@ -111,13 +111,13 @@ func (o *order) holdsItsClientOrderID(row db.Row) error {
 
 func cancelOrder(req request) (action, error) {
 	return func(tx db.Tx) (response, error) {
-		body, err := orders().Move(tx, req.clientID, req.id, record.Change{To: "cancelled"})
+		body, err := orders().Move(tx, req.clientID, req.id, resource.Change{To: "cancelled"})
 		return response{http.StatusOK, "/orders/" + req.id, body}, err
 	}, req.body.Err() // it takes no fields
 }
 
 // setStatus lets an operator move any client's object along its lifecycle.
-func setStatus(kind record.Kind) endpoint {
+func setStatus(kind resource.Kind) endpoint {
 	return func(req request) (action, error) {
 		change, err := kind.ReadChange(req.body)
 		return func(tx db.Tx) (response, error) {

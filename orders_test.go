@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"orderd/internal/apitest"
 	"orderd/internal/problem"
+	"orderd/internal/testutil/apitest"
 )
 
 // orderWith is a valid order with some fields replaced, given as JSON.

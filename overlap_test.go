@@ -11,12 +11,12 @@ import (
 	"strings"
 	"testing"
 
-	"orderd/internal/apitest"
+	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/fields"
-	"orderd/internal/pgtest"
 	"orderd/internal/retention"
-	"orderd/internal/tokens"
+	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/pgtest"
 )
 
 func inBackground(send func() answer) <-chan answer {
@@ -28,7 +28,7 @@ func inBackground(send func() answer) <-chan answer {
 // holdOpen starts a write that places alice's order under key, and keeps its
 // transaction open. end lets it commit or, given an error, roll back.
 func holdOpen(s *site, key string) (order response, end func(error) error) {
-	alice, err := tokens.Find(s.db, "alice")
+	alice, err := auth.Find(s.db, "alice")
 	s.must(err)
 	p, err := fingerprint([]byte(anOrder))
 	s.must(err)

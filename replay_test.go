@@ -12,11 +12,11 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/apitest"
+	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/problem"
 	"orderd/internal/retention"
-	"orderd/internal/tokens"
+	"orderd/internal/testutil/apitest"
 )
 
 const (
@@ -50,7 +50,7 @@ func TestRule1_WhateverHasHappenedSince(t *testing.T) {
 			func() { s.operator.Put("/admin/market", `{"open":false}`).Want(200) },
 			func() { s.operator.Put("/admin/accounts/alice", `{"open":false}`).Want(200) },
 			func() { s.operator.Put("/admin/instruments/US0378331005", `{"tradable":false}`).Want(200) },
-			func() { s.exec(`DELETE FROM tokens`); s.alice = s.caller("alice", tokens.Client) },
+			func() { s.exec(`DELETE FROM tokens`); s.alice = s.caller("alice", auth.Client) },
 			func() { s.ttl = time.Minute; s.restart() },
 		} {
 			happen()

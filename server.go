@@ -11,12 +11,12 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/api"
+	"orderd/internal/api/ui"
+	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/events"
 	"orderd/internal/observe"
 	"orderd/internal/problem"
-	"orderd/internal/tokens"
-	"orderd/internal/ui"
 	"orderd/internal/web"
 )
 
@@ -28,7 +28,7 @@ type server struct {
 func newServer(d db.DB, ttl time.Duration, now func() time.Time, log zerolog.Logger) *server {
 	return &server{
 		API: api.API{
-			DB: d, Guard: tokens.NewGuard(d, now), Feed: events.NewFeed(d), Observer: observe.New(log),
+			DB: d, Guard: auth.NewGuard(d, now), Feed: events.NewFeed(d), Observer: observe.New(log),
 			Parse: parseFields,
 		},
 		replays: &replays{d, ttl},
@@ -38,7 +38,7 @@ func newServer(d db.DB, ttl time.Duration, now func() time.Time, log zerolog.Log
 // route is a path, who may call it, and its handlers by method.
 type route struct {
 	path    string
-	role    tokens.Role
+	role    auth.Role
 	methods methods
 }
 
@@ -48,7 +48,7 @@ type (
 )
 
 func (s *server) routes() []route {
-	const client, operator, anyone = tokens.Client, tokens.Operator, tokens.Nobody
+	const client, operator, anyone = auth.Client, auth.Operator, auth.Nobody
 	keyed, keyedIf, orders, withdrawals := s.replays.keyed, s.replays.keyedIf, orders(), withdrawals()
 	return []route{
 		{"/orders", client, methods{"POST": keyed(placeOrder), "GET": s.List(orders)}},

@@ -11,9 +11,9 @@ import (
 	"time"
 
 	"orderd/internal/api"
-	"orderd/internal/apitest"
+	"orderd/internal/auth"
 	"orderd/internal/db"
-	"orderd/internal/tokens"
+	"orderd/internal/testutil/apitest"
 )
 
 var pathVariable = regexp.MustCompile(`\{\w+\}`)
@@ -53,7 +53,7 @@ func TestEveryRouteRefusesAnUnknownParameter(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
 		for _, r := range s.server.Load().routes() {
 			c := s.alice
-			if r.role == tokens.Operator {
+			if r.role == auth.Operator {
 				c = s.operator
 			}
 			if r.path == "/" || r.path == "/ui/{file}" { // a link to the page may have picked up anything
@@ -251,7 +251,7 @@ func TestARevokedTokenStopsWorkingWithinASecond(t *testing.T) {
 		s.alice.Get("/orders").Want(200)
 		waiting := waitOnFeed(s, 1)
 		for _, c := range []apitest.Caller{s.alice, s.operator} {
-			s.must(s.db.Write(func(tx db.Tx) error { return tokens.Revoke(tx, c.Token) }))
+			s.must(s.db.Write(func(tx db.Tx) error { return auth.Revoke(tx, c.Token) }))
 		}
 		s.advance(999 * time.Millisecond)
 		s.alice.Get("/orders").WantProblem(401, "unauthorized")

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"orderd/internal/cli"
-	"orderd/internal/sim"
+	"orderd/internal/testutil/sim"
 )
 
 var (

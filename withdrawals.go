@@ -6,28 +6,28 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/fields"
-	"orderd/internal/money"
-	"orderd/internal/record"
-	"orderd/internal/state"
+	"orderd/internal/fields/money"
+	"orderd/internal/gate"
+	"orderd/internal/resource"
 )
 
 type withdrawal struct {
-	record.Head
+	resource.Head
 	Amount   string  `json:"amount"`
 	Currency string  `json:"currency"`
 	Metadata db.JSON `json:"metadata,omitzero"`
 }
 
-func withdrawals() record.Kind {
-	return record.Kind{
+func withdrawals() resource.Kind {
+	return resource.Kind{
 		Name:    "withdrawal",
 		Table:   "withdrawals",
 		Columns: "amount, currency, metadata",
-		New: func() (record.Object, []any) {
+		New: func() (resource.Object, []any) {
 			w := new(withdrawal)
 			return w, []any{&w.Amount, &w.Currency, &w.Metadata}
 		},
-		Lifecycle: record.Lifecycle{
+		Lifecycle: resource.Lifecycle{
 			{From: "new", To: "accepted"},
 			{From: "new", To: "rejected"},
 			{From: "accepted", To: "completed"},
@@ -44,10 +44,10 @@ func requestWithdrawal(req request) (action, error) {
 		return nil, err
 	}
 	return func(tx db.Tx) (response, error) {
-		w.Head = record.NewHead(tx, req.clientID)
-		body, err := record.Publish(tx, "withdrawal.created", w)
+		w.Head = resource.NewHead(tx, req.clientID)
+		body, err := resource.Publish(tx, "withdrawal.created", w)
 		return response{http.StatusCreated, "/withdrawals/" + w.ID, body}, cmp.Or(err, w.insert(tx),
-			state.RequireOpen(tx, state.Account(req.clientName)))
+			gate.RequireOpen(tx, gate.Account(req.clientName)))
 	}, nil
 }
 

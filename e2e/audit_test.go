@@ -14,8 +14,8 @@ import (
 
 	_ "modernc.org/sqlite"
 
-	"orderd/internal/apitest"
 	"orderd/internal/db/postgres"
+	"orderd/internal/testutil/apitest"
 )
 
 const workers = 8

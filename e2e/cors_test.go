@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 func TestOnlyTheNamedOriginsMayCall(t *testing.T) {

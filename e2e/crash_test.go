@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 var kills = flag.Int("kills", 12, "how often TestKills kills the server")

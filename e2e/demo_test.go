@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 // demoCommand runs in a folder of its own, which must be empty afterwards.

@@ -25,7 +25,7 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 func TestAHeldEventIsListedAndCanBeSkipped(t *testing.T) {

@@ -15,7 +15,7 @@ import (
 	"testing"
 
 	"orderd/internal/api"
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 // blocks returns a page's code in one language.

@@ -17,7 +17,7 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 var everyCommand = flag.Bool("every-command", false, "have TestWhateverHappensToTheFiles try each command by itself, and not just three")

@@ -20,8 +20,8 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/apitest"
-	"orderd/internal/pgtest"
+	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/pgtest"
 )
 
 var fleetKills = flag.Int("fleet-kills", 15, "how often TestAFleetDeliversEverythingOnceThroughKillsAndABadLink kills a box")

@@ -14,8 +14,8 @@ import (
 	"syscall"
 	"testing"
 
-	"orderd/internal/apitest"
-	"orderd/internal/pgtest"
+	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/pgtest"
 )
 
 var build func() (string, error)

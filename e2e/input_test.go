@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 func TestABodyThatBreaksOffIsToBeSentAgain(t *testing.T) {

@@ -18,7 +18,7 @@ import (
 	"syscall"
 	"testing"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 func TestAStopFinishesWhatWasAccepted(t *testing.T) {

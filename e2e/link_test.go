@@ -27,7 +27,7 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 // serveBehind starts a server that reaches https URLs through a proxy.

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 func TestSeriesExistFromTheStart(t *testing.T) {

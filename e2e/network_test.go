@@ -21,7 +21,7 @@ import (
 
 	"github.com/hashicorp/go-retryablehttp"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 type fault int

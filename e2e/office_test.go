@@ -14,7 +14,7 @@ import (
 
 	webhooks "github.com/standard-webhooks/standard-webhooks/libraries/go"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 // office is a receiver that acts once on each event. It fails the test at a

@@ -11,8 +11,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"orderd/internal/apitest"
-	"orderd/internal/pgtest"
+	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/pgtest"
 )
 
 // throughPgBouncer is the database's URL by way of a stock PgBouncer, whose

@@ -16,8 +16,8 @@ import (
 	"syscall"
 	"testing"
 
-	"orderd/internal/apitest"
-	"orderd/internal/pgtest"
+	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/pgtest"
 )
 
 func TestAConnectionLostDuringCommit(t *testing.T) {

@@ -14,8 +14,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"orderd/internal/apitest"
-	"orderd/internal/pgtest"
+	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/pgtest"
 )
 
 func TestThreeServersOneKilledAndAReader(t *testing.T) {

@@ -22,7 +22,7 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 // piped is a server whose log is read only when the test reads it.

@@ -5,7 +5,7 @@ package e2e
 import (
 	"testing"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 func TestABoxThatHandsOrdersOnForgetsThemAndStillReplays(t *testing.T) {

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"orderd/internal/apitest"
-	"orderd/internal/pgtest"
+	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/pgtest"
 )
 
 // onEachFixture runs a test on what a release has stored, with keys that last two

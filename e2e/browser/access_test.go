@@ -11,7 +11,7 @@ import (
 
 	"github.com/chromedp/chromedp"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 func TestTokensAreCheckedAndLastForTheTab(t *testing.T) {

@@ -26,7 +26,7 @@ import (
 	"github.com/chromedp/chromedp"
 	_ "modernc.org/sqlite"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 // liveFarFromMidnight puts the tab in a zone other than UTC whose day will not end

@@ -15,7 +15,7 @@ import (
 	"github.com/chromedp/chromedp"
 	"github.com/chromedp/chromedp/kb"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 func row(id string) string { return fmt.Sprintf(`tr[data-id="%s"]`, id) }

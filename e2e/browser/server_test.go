@@ -18,7 +18,7 @@ import (
 	"syscall"
 	"testing"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 var build func() (string, error)

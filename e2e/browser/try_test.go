@@ -12,7 +12,7 @@ import (
 
 	"github.com/chromedp/chromedp"
 
-	"orderd/internal/apitest"
+	"orderd/internal/testutil/apitest"
 )
 
 func TestEachSituationShowsItsRuleAndCountsWhatTheServerMade(t *testing.T) {

@@ -8,25 +8,25 @@ import (
 	"fmt"
 	"net/http"
 
+	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/delivery"
 	"orderd/internal/events"
 	"orderd/internal/fields"
 	"orderd/internal/observe"
-	"orderd/internal/record"
-	"orderd/internal/tokens"
+	"orderd/internal/resource"
 	"orderd/internal/web"
 )
 
 // API is what the handlers work with.
 type API struct {
 	DB       db.DB
-	Guard    *tokens.Guard
+	Guard    *auth.Guard
 	Feed     *events.Feed
 	Observer *observe.Observer
 	Parse    func([]byte) (*fields.Body, error) // reads a body as keyed requests do
 
-	timelines record.Timelines
+	timelines resource.Timelines
 }
 
 // Done follows every call. One that may have added an event wakes the feed's readers.

@@ -3,17 +3,17 @@ package api
 import (
 	"errors"
 
+	"orderd/internal/auth"
 	"orderd/internal/db"
+	"orderd/internal/db/paging"
 	"orderd/internal/fields"
-	"orderd/internal/paging"
+	"orderd/internal/gate"
 	"orderd/internal/problem"
-	"orderd/internal/state"
-	"orderd/internal/tokens"
 	"orderd/internal/web"
 )
 
 // Gate serves GET and PUT for the gate that find takes from the path.
-func (a *API) Gate(find func(*web.Call) (state.Gate, error)) map[string]web.Handler {
+func (a *API) Gate(find func(*web.Call) (gate.Gate, error)) map[string]web.Handler {
 	return map[string]web.Handler{
 		"GET": func(c *web.Call) error {
 			if err := c.NoQuery(); err != nil {
@@ -48,30 +48,30 @@ func (a *API) Gate(find func(*web.Call) (state.Gate, error)) map[string]web.Hand
 // Closures shows a page of what is closed.
 func (a *API) Closures(c *web.Call) error {
 	q := c.Query()
-	cursor, limit := q.Text("cursor", state.ParseCursor), q.Int("limit", paging.MaxLimit, 1, paging.MaxLimit)
+	cursor, limit := q.Text("cursor", gate.ParseCursor), q.Int("limit", paging.MaxLimit, 1, paging.MaxLimit)
 	if err := q.Err(); err != nil {
 		return err
 	}
-	return c.Reply(state.Closures(a.DB, cursor, limit))
+	return c.Reply(gate.Closures(a.DB, cursor, limit))
 }
 
 // Market is the gate that needs no name.
-func Market(*web.Call) (state.Gate, error) { return state.Market(), nil }
+func Market(*web.Call) (gate.Gate, error) { return gate.Market(), nil }
 
 // Account is the gate of the path's {client}.
-func (a *API) Account(c *web.Call) (state.Gate, error) {
-	who, err := tokens.Find(a.DB, c.Var("client"))
-	if errors.Is(err, db.ErrNoRows) || err == nil && who.Role != tokens.Client {
+func (a *API) Account(c *web.Call) (gate.Gate, error) {
+	who, err := auth.Find(a.DB, c.Var("client"))
+	if errors.Is(err, db.ErrNoRows) || err == nil && who.Role != auth.Client {
 		err = problem.New(problem.NotFound, "There is no such client")
 	}
-	return state.Account(who.Name), err
+	return gate.Account(who.Name), err
 }
 
 // Instrument is the gate of the path's {isin}.
-func Instrument(c *web.Call) (state.Gate, error) {
+func Instrument(c *web.Call) (gate.Gate, error) {
 	code, err := fields.ISIN(c.Var("isin"))
 	if err != nil {
 		err = problem.Invalid(problem.Field{Field: "isin", Detail: err.Error()})
 	}
-	return state.Instrument(code), err
+	return gate.Instrument(code), err
 }

@@ -3,12 +3,12 @@ package api
 import (
 	"errors"
 
+	"orderd/internal/auth"
 	"orderd/internal/db"
+	"orderd/internal/db/paging"
 	"orderd/internal/events"
 	"orderd/internal/fields"
-	"orderd/internal/paging"
-	"orderd/internal/record"
-	"orderd/internal/tokens"
+	"orderd/internal/resource"
 	"orderd/internal/web"
 )
 
@@ -19,30 +19,30 @@ const brokenOff = `"INCOMPLETE: this export broke off; ask for it again`
 const nobody = 0 // is no client's id
 
 // List shows a page of objects, or exports them all.
-func (a *API) List(kind record.Kind) web.Handler {
+func (a *API) List(kind resource.Kind) web.Handler {
 	return func(c *web.Call) error {
 		q := c.Query()
 		var client, cursor string
 		var limit int
 		export := q.Given("format", fields.OneOf("json", "csv")) == "csv"
 		if !export {
-			cursor, limit = q.Text("cursor", record.ParseCursor), q.Int("limit", paging.DefaultLimit, 1, paging.MaxLimit)
+			cursor, limit = q.Text("cursor", resource.ParseCursor), q.Int("limit", paging.DefaultLimit, 1, paging.MaxLimit)
 		}
-		f := record.Filter{
+		f := resource.Filter{
 			Owner:  viewer(c),
 			Status: q.Given("status", fields.OneOf(kind.Lifecycle.Statuses()...)),
-			Period: record.Period{Since: q.Time("since", record.Always().Since), Until: q.Time("until", record.Always().Until)},
+			Period: resource.Period{Since: q.Time("since", resource.Always().Since), Until: q.Time("until", resource.Always().Until)},
 		}
 		if f.Owner == events.Everyone {
-			client = q.Given("client", func(name string) (string, error) { return name, tokens.CheckName(name) })
+			client = q.Given("client", func(name string) (string, error) { return name, auth.CheckName(name) })
 		} else if kind.Reference != "" {
-			f.Reference = q.Given(kind.Reference, record.ParseReference)
+			f.Reference = q.Given(kind.Reference, resource.ParseReference)
 		}
 		if err := q.Err(); err != nil {
 			return err
 		}
 		if client != "" {
-			who, err := tokens.Find(a.DB, client)
+			who, err := auth.Find(a.DB, client)
 			if f.Owner = who.ID; errors.Is(err, db.ErrNoRows) {
 				f.Owner = nobody
 			} else if err != nil {
@@ -59,7 +59,7 @@ func (a *API) List(kind record.Kind) web.Handler {
 	}
 }
 
-func (a *API) export(c *web.Call, name string, list record.List) error {
+func (a *API) export(c *web.Call, name string, list resource.List) error {
 	return c.Download(name, "text/csv; charset=utf-8", brokenOff, func(yield func([]byte, error) bool) {
 		for part, err := range list.CSV() {
 			if err == nil { // the token may have been revoked meanwhile

@@ -3,23 +3,23 @@ package api
 import (
 	"time"
 
+	"orderd/internal/auth"
+	"orderd/internal/db/paging"
 	"orderd/internal/events"
-	"orderd/internal/paging"
-	"orderd/internal/record"
-	"orderd/internal/tokens"
+	"orderd/internal/resource"
 	"orderd/internal/web"
 )
 
 // viewer says whose objects the caller sees.
 func viewer(c *web.Call) int64 {
-	if c.Caller.Role == tokens.Operator {
+	if c.Caller.Role == auth.Operator {
 		return events.Everyone
 	}
 	return c.Caller.ID
 }
 
 // Get shows one object.
-func (a *API) Get(kind record.Kind) web.Handler {
+func (a *API) Get(kind resource.Kind) web.Handler {
 	return func(c *web.Call) error {
 		if err := c.NoQuery(); err != nil {
 			return err
@@ -29,7 +29,7 @@ func (a *API) Get(kind record.Kind) web.Handler {
 }
 
 // History shows the events of one object.
-func (a *API) History(kind record.Kind) web.Handler {
+func (a *API) History(kind resource.Kind) web.Handler {
 	return func(c *web.Call) error {
 		if err := c.NoQuery(); err != nil {
 			return err

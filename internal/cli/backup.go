@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"orderd/internal/backup"
 	"orderd/internal/db/sqlite"
+	"orderd/internal/db/sqlite/backup"
 	"orderd/internal/observe"
 )
 

@@ -11,7 +11,7 @@ import (
 	"regexp"
 
 	"orderd/internal/db"
-	"orderd/internal/machine"
+	"orderd/internal/host"
 	"orderd/internal/observe"
 )
 
@@ -19,9 +19,9 @@ import (
 // and the surroundings of the process.
 type Program struct {
 	Serve func(context.Context, Settings) error
-	Open  func(ctx context.Context, m machine.Machine, name string, seed func(db.Tx) error) (db.DB, error)
+	Open  func(ctx context.Context, m host.Machine, name string, seed func(db.Tx) error) (db.DB, error)
 
-	Machine        machine.Machine
+	Machine        host.Machine
 	Getenv         func(string) string
 	Stdout, Stderr io.Writer
 }

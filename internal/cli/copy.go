@@ -8,9 +8,9 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/db/postgres"
+	"orderd/internal/db/postgres/transfer"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/observe"
-	"orderd/internal/transfer"
 )
 
 func (p *Program) copyCommand() *cobra.Command {

@@ -14,9 +14,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/observe"
-	"orderd/internal/tokens"
 	"orderd/internal/web"
 )
 
@@ -66,9 +66,9 @@ func (p *Program) demo(ctx context.Context, address web.Address) (err error) {
 	s.Timeouts.Stop = demoStop
 	var fragment string
 	s.Seed = func(tx db.Tx) error {
-		alice, aliceErr := tokens.Add(tx, "alice", tokens.Client)
-		bob, bobErr := tokens.Add(tx, "bob", tokens.Client)
-		operator, operatorErr := tokens.Add(tx, "operator", tokens.Operator)
+		alice, aliceErr := auth.Add(tx, "alice", auth.Client)
+		bob, bobErr := auth.Add(tx, "bob", auth.Client)
+		operator, operatorErr := auth.Add(tx, "operator", auth.Operator)
 		fragment = fmt.Sprintf("client=%s&other=%s&operator=%s&demo=1", alice, bob, operator)
 		return errors.Join(aliceErr, bobErr, operatorErr)
 	}

@@ -16,11 +16,11 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
+	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/delivery"
+	"orderd/internal/delivery/webhook"
 	"orderd/internal/events"
-	"orderd/internal/tokens"
-	"orderd/internal/webhook"
 )
 
 func (p *Program) destinationCommand() *cobra.Command {
@@ -52,7 +52,7 @@ func (p *Program) destinationAddCommand() *cobra.Command {
 	finish := targetFlags(cmd.Flags(), &s)
 	cmd.PreRunE = func(_ *cobra.Command, args []string) error {
 		s.URL = args[1]
-		return usage(cmp.Or(tokens.CheckName(args[0]), finish(), checkFrom(s.From)))
+		return usage(cmp.Or(auth.CheckName(args[0]), finish(), checkFrom(s.From)))
 	}
 	return p.onDatabase(cmd, func(d db.DB, args []string) error { return p.printSecret(delivery.Add(d, args[0], s)) })
 }
@@ -69,7 +69,7 @@ func (p *Program) destinationSetCommand() *cobra.Command {
 	flags.BoolVar(&s.NewSecret, "new-secret", false, "print a new secret; the one before it signs too for 24 hours")
 	finish := targetFlags(flags, &s)
 	cmd.PreRunE = func(_ *cobra.Command, args []string) error {
-		err := cmp.Or(tokens.CheckName(args[0]), finish())
+		err := cmp.Or(auth.CheckName(args[0]), finish())
 		if flags.Changed("url") {
 			err = cmp.Or(err, webhook.CheckURL(s.URL))
 		}

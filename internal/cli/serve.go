@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"orderd/internal/db"
-	"orderd/internal/machine"
+	"orderd/internal/host"
 	"orderd/internal/observe"
 	"orderd/internal/web"
 )
@@ -22,7 +22,7 @@ const defaultAddr = "127.0.0.1:8080"
 
 // Settings are what a server runs with. They have been checked.
 type Settings struct {
-	Machine machine.Machine
+	Machine host.Machine
 
 	DB   string            // a SQLite file or a postgres:// URL
 	Seed func(db.Tx) error // runs in the transaction that creates a SQLite file; if nil, none is created

@@ -13,15 +13,15 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"orderd/internal/apitest"
-	"orderd/internal/machine"
+	"orderd/internal/host"
+	"orderd/internal/testutil/apitest"
 )
 
 // settingsFor returns what serve is given for a command line.
 func settingsFor(t *testing.T, env map[string]string, line string) (got Settings) {
 	var stderr strings.Builder
 	p := &Program{
-		Machine: machine.Real(),
+		Machine: host.Real(),
 		Serve:   func(_ context.Context, s Settings) error { got = s; return nil },
 		Getenv:  func(name string) string { return env[name] }, Stdout: io.Discard, Stderr: &stderr,
 	}

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"orderd/internal/auth"
 	"orderd/internal/db"
-	"orderd/internal/tokens"
 )
 
 func (p *Program) tokenCommand() *cobra.Command {
@@ -26,12 +26,12 @@ func (p *Program) tokenAddCommand() *cobra.Command {
 	dbFlag(cmd, &database)
 	operator := cmd.Flags().Bool("operator", false, "make a token for /admin and /metrics rather than for orders")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		name, role := args[0], tokens.Client
-		if err := tokens.CheckName(name); err != nil {
+		name, role := args[0], auth.Client
+		if err := auth.CheckName(name); err != nil {
 			return usage(err)
 		}
 		if *operator {
-			role = tokens.Operator
+			role = auth.Operator
 		}
 		// Said aloud, since it may come of a mistyped --db.
 		announce := func(db.Tx) error {
@@ -49,16 +49,16 @@ func (p *Program) tokenAddCommand() *cobra.Command {
 	return cmd
 }
 
-func addToken(d db.DB, name string, role tokens.Role) (token string, _ error) {
+func addToken(d db.DB, name string, role auth.Role) (token string, _ error) {
 	err := d.Write(func(tx db.Tx) (err error) {
-		token, err = tokens.Add(tx, name, role)
+		token, err = auth.Add(tx, name, role)
 		return err
 	})
 	return token, err
 }
 
 func (p *Program) listTokens(d db.DB, _ []string) error {
-	all, err := tokens.List(d)
+	all, err := auth.List(d)
 	if err != nil {
 		return err
 	}
@@ -71,5 +71,5 @@ func (p *Program) listTokens(d db.DB, _ []string) error {
 }
 
 func revokeToken(d db.DB, args []string) error {
-	return d.Write(func(tx db.Tx) error { return tokens.Revoke(tx, args[0]) })
+	return d.Write(func(tx db.Tx) error { return auth.Revoke(tx, args[0]) })
 }

@@ -8,8 +8,8 @@ import (
 	"regexp"
 	"strings"
 
+	"orderd/internal/auth"
 	"orderd/internal/db"
-	"orderd/internal/tokens"
 )
 
 const welcome = `Created the database and the client "default", whose token is in %s.
@@ -37,7 +37,7 @@ func (p *Program) welcomeFirstStart(s *Settings) error {
 			s.Log.Warn().Str("db", s.DB).Msg("the database was missing or empty, but there is an orderd.token beside it. " +
 				"Starting as a new install; if orders were lost, stop and run orderd restore. --must-exist refuses such a start")
 		}
-		return tokens.AddDefault(tx, tokenFile)
+		return auth.AddDefault(tx, tokenFile)
 	}
 	s.Ready = func(l net.Listener) {
 		if tokenFile == "" {

@@ -17,7 +17,7 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/events"
-	"orderd/internal/machine"
+	"orderd/internal/host"
 	"orderd/internal/observe"
 )
 
@@ -25,7 +25,7 @@ import (
 type Service struct {
 	db      db.DB
 	feed    *events.Feed
-	machine machine.Machine
+	machine host.Machine
 	log     zerolog.Logger
 	self    string
 	period  time.Duration // of its looks at the destinations, and of saves
@@ -33,7 +33,7 @@ type Service struct {
 }
 
 // New makes a service that sends nothing until it is run.
-func New(d db.DB, feed *events.Feed, m machine.Machine, log zerolog.Logger) *Service {
+func New(d db.DB, feed *events.Feed, m host.Machine, log zerolog.Logger) *Service {
 	return &Service{db: d, feed: feed, machine: m, log: log, self: newIdentity(), period: time.Second}
 }
 
@@ -42,7 +42,7 @@ func New(d db.DB, feed *events.Feed, m machine.Machine, log zerolog.Logger) *Ser
 func (s *Service) Run(ctx context.Context) {
 	var tending sync.WaitGroup
 	defer tending.Wait()
-	for trouble := observe.Trouble(s.log, "cannot read the destinations"); ctx.Err() == nil; machine.Rest(ctx, s.period) {
+	for trouble := observe.Trouble(s.log, "cannot read the destinations"); ctx.Err() == nil; host.Rest(ctx, s.period) {
 		var err error
 		for row := range s.db.Query(`SELECT name FROM destinations`) {
 			var name string
@@ -73,7 +73,7 @@ func (s *Service) tend(ctx context.Context, name string, r *report) {
 			}
 		}
 		if trouble(err); err != nil || !held {
-			machine.Rest(ctx, s.period)
+			host.Rest(ctx, s.period)
 		}
 	}
 }

@@ -12,8 +12,8 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/apitest"
 	"orderd/internal/db"
+	"orderd/internal/testutil/apitest"
 )
 
 func TestAHeldObjectKeepsItsOrderAcrossARestart(t *testing.T) {

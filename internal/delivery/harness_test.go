@@ -17,14 +17,14 @@ import (
 
 	"github.com/rs/zerolog"
 
-	"orderd/internal/apitest"
+	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/events"
-	"orderd/internal/machine"
-	"orderd/internal/pgtest"
-	"orderd/internal/tokens"
+	"orderd/internal/host"
+	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/pgtest"
 )
 
 // box is a database with one destination, hq, and the receiver behind that.
@@ -60,7 +60,7 @@ func onEachDatabase(t *testing.T, test func(t *testing.T, b *box)) {
 
 func newBox(t *testing.T, d db.DB) *box {
 	t.Cleanup(func() { must(t, d.Close()) })
-	must(t, d.Write(func(tx db.Tx) error { _, err := tokens.Add(tx, "alice", tokens.Client); return err }))
+	must(t, d.Write(func(tx db.Tx) error { _, err := auth.Add(tx, "alice", auth.Client); return err }))
 	b := &box{t: t, db: d, feed: events.NewFeed(d)}
 	var err error
 	b.secret, err = Add(d, "hq", Settings{URL: apitest.Listen(t, b.receive)})
@@ -158,7 +158,7 @@ func many(prefix string, n int) (names []string) {
 
 // service is a quick server that no other takes for its own former self.
 func (b *box) service(name string) *Service {
-	s := New(b.db, b.feed, machine.Real(), zerolog.New(b))
+	s := New(b.db, b.feed, host.Real(), zerolog.New(b))
 	s.self = name
 	s.period = 10 * time.Millisecond
 	return s

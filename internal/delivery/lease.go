@@ -11,7 +11,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
-	"orderd/internal/webhook"
+	"orderd/internal/delivery/webhook"
 )
 
 const (

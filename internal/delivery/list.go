@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"orderd/internal/db"
-	"orderd/internal/webhook"
+	"orderd/internal/delivery/webhook"
 )
 
 // countedEvents of a backlog are counted one by one, and the rest by their ids.

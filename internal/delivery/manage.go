@@ -9,10 +9,10 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"orderd/internal/auth"
 	"orderd/internal/db"
+	"orderd/internal/delivery/webhook"
 	"orderd/internal/events"
-	"orderd/internal/tokens"
-	"orderd/internal/webhook"
 )
 
 // Each has its own connections, and a window of the backlog in memory.
@@ -23,7 +23,7 @@ const Lock = "destinations"
 
 // Add makes a destination and returns its signing secret.
 func Add(d db.DB, name string, s Settings) (secret string, _ error) {
-	if err := cmp.Or(tokens.CheckName(name), webhook.CheckURL(s.URL)); err != nil {
+	if err := cmp.Or(auth.CheckName(name), webhook.CheckURL(s.URL)); err != nil {
 		return "", err
 	}
 	s.From, s.NewSecret = cmp.Or(s.From, "start"), true
@@ -88,7 +88,7 @@ func change(d db.DB, name string, s Settings, prepare func(db.Tx) error) (secret
 
 // revise tells the sender that a command has come, and keeps its saves out until tx ends.
 func revise(tx db.Tx, name string) error {
-	if err := tokens.CheckName(name); err != nil {
+	if err := auth.CheckName(name); err != nil {
 		return err
 	}
 	tx.Lock(Lock)

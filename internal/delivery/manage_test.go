@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/apitest"
 	"orderd/internal/db"
-	"orderd/internal/webhook"
+	"orderd/internal/delivery/webhook"
+	"orderd/internal/testutil/apitest"
 )
 
 func TestSkipGivesUpOnOneEventAndRemembersIt(t *testing.T) {

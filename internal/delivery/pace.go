@@ -3,7 +3,7 @@ package delivery
 import (
 	"time"
 
-	"orderd/internal/webhook"
+	"orderd/internal/delivery/webhook"
 )
 
 const (

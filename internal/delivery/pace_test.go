@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/webhook"
+	"orderd/internal/delivery/webhook"
 )
 
 // sendUnder sends a backlog one round trip at a time, and returns what that cost.

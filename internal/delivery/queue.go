@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"orderd/internal/webhook"
+	"orderd/internal/delivery/webhook"
 )
 
 const (

@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"orderd/internal/apitest"
 	"orderd/internal/db"
+	"orderd/internal/testutil/apitest"
 )
 
 // cutDB hangs in the first save, until the link is back, and then fails it.

@@ -7,8 +7,8 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"orderd/internal/delivery/webhook"
 	"orderd/internal/observe"
-	"orderd/internal/webhook"
 )
 
 // blip is how long failures may last before they are called an outage.

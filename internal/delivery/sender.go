@@ -8,10 +8,10 @@ import (
 
 	"github.com/go-json-experiment/json"
 
+	"orderd/internal/delivery/webhook"
 	"orderd/internal/events"
-	"orderd/internal/machine"
+	"orderd/internal/host"
 	"orderd/internal/observe"
-	"orderd/internal/webhook"
 )
 
 const (
@@ -69,7 +69,7 @@ func (s *sender) run(stop context.Context) (err error) {
 	pages, position := make(chan events.Batch), s.progress.position
 	s.helpers.Go(func() { s.read(ctx, position, pages) })
 
-	wake, tick := time.NewTimer(longestWait), machine.Tick(s.period)
+	wake, tick := time.NewTimer(longestWait), host.Tick(s.period)
 	for trouble := observe.Trouble(s.report.log, "cannot read or save what is to be sent"); ; {
 		next, err := s.dispatch(ctx)
 		wake.Reset(time.Until(next))
@@ -93,7 +93,7 @@ func (s *sender) run(stop context.Context) (err error) {
 			if trouble(errors.Join(err, lookErr)); lookErr == nil && latest != s.plan {
 				return s.finish(ctx, time.AfterFunc(graceAtChange, cutOff))
 			}
-			tick = machine.Tick(s.period)
+			tick = host.Tick(s.period)
 		case <-stop.Done():
 			return s.finish(ctx, time.AfterFunc(graceAtExit, cutOff))
 		}
@@ -116,7 +116,7 @@ func (s *sender) read(ctx context.Context, after int64, pages chan<- events.Batc
 	for trouble := observe.Trouble(s.report.log, "cannot read events to send"); ctx.Err() == nil; {
 		page, err := s.feed.Await(ctx, events.Everyone, after, pageEvents)
 		if trouble(err); len(page.Events) == 0 {
-			machine.Rest(ctx, s.period)
+			host.Rest(ctx, s.period)
 			continue
 		}
 		select {

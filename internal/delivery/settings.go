@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"orderd/internal/db"
-	"orderd/internal/webhook"
+	"orderd/internal/delivery/webhook"
 )
 
 const (

@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"orderd/internal/db"
-	"orderd/internal/machine"
-	"orderd/internal/paging"
+	"orderd/internal/db/paging"
+	"orderd/internal/host"
 	"orderd/internal/problem"
 )
 
@@ -89,7 +89,7 @@ func (f *Feed) Await(ctx context.Context, clientID, position int64, limit int) (
 		}
 		select {
 		case <-ctx.Done():
-		case <-machine.Tick(rest):
+		case <-host.Tick(rest):
 		case <-woken:
 			time.Sleep(soonestLook - time.Since(looked)) // so that a stream of writes is not a stream of looks
 		}

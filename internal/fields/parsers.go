@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"orderd/internal/money"
+	"orderd/internal/fields/money"
 )
 
 // OneOf accepts exactly the given words.

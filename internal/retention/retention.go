@@ -15,14 +15,14 @@ import (
 	"orderd/internal/db"
 	"orderd/internal/delivery"
 	"orderd/internal/observe"
-	"orderd/internal/record"
+	"orderd/internal/resource"
 )
 
 // Policy says which events and objects are deleted.
 type Policy struct {
 	Retain     time.Duration // events and finished objects, or 0 to keep them
 	RetainOpen time.Duration // unfinished objects, or 0 to keep them
-	Kinds      []record.Kind
+	Kinds      []resource.Kind
 }
 
 // Run deletes in small writes until ctx ends.
@@ -98,10 +98,10 @@ func (p Policy) deleteEvents(tx db.Tx, after place, limit int64) (b batch, _ err
 
 // deleteOpen deletes old unfinished objects. Such an object may be the only record
 // of an order, so it goes only if every destination really got all its events.
-func (p Policy) deleteOpen(tx db.Tx, kind record.Kind, after place, limit int64) (b batch, _ error) {
+func (p Policy) deleteOpen(tx db.Tx, kind resource.Kind, after place, limit int64) (b batch, _ error) {
 	type object struct {
 		id     string
-		events record.EventIDs
+		events resource.EventIDs
 		ids    []int64 // of those
 		old    bool
 	}

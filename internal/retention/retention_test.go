@@ -11,15 +11,15 @@ import (
 	"testing"
 	"time"
 
+	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/db/postgres"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/delivery"
 	"orderd/internal/events"
-	"orderd/internal/pgtest"
 	"orderd/internal/problem"
-	"orderd/internal/record"
-	"orderd/internal/tokens"
+	"orderd/internal/resource"
+	"orderd/internal/testutil/pgtest"
 )
 
 const (
@@ -28,15 +28,15 @@ const (
 )
 
 type withdrawal struct {
-	record.Head
+	resource.Head
 	Name string
 }
 
-func withdrawals() record.Kind {
-	return record.Kind{
+func withdrawals() resource.Kind {
+	return resource.Kind{
 		Name: "withdrawal", Table: "withdrawals", Columns: "amount",
-		New:       func() (record.Object, []any) { w := new(withdrawal); return w, []any{&w.Name} },
-		Lifecycle: record.Lifecycle{{From: "new", To: "accepted"}, {From: "new", To: "rejected"}, {From: "accepted", To: "completed"}},
+		New:       func() (resource.Object, []any) { w := new(withdrawal); return w, []any{&w.Name} },
+		Lifecycle: resource.Lifecycle{{From: "new", To: "accepted"}, {From: "new", To: "rejected"}, {From: "accepted", To: "completed"}},
 	}
 }
 
@@ -56,7 +56,7 @@ func onEachDatabase(t *testing.T, test func(b *box)) {
 }
 
 func newBox(t *testing.T, url string) *box {
-	b := &box{T: t, ids: map[string]string{}, policy: Policy{Retain: day, Kinds: []record.Kind{withdrawals()}}}
+	b := &box{T: t, ids: map[string]string{}, policy: Policy{Retain: day, Kinds: []resource.Kind{withdrawals()}}}
 	b.now.Store(time.Now().UnixMilli())
 	schema, err := os.ReadFile("../../schema.sql")
 	b.must(err)
@@ -73,7 +73,7 @@ func newBox(t *testing.T, url string) *box {
 	t.Cleanup(func() { b.must(b.db.Close()) })
 	b.advance(0)
 	for _, name := range []string{"alice", "bob"} {
-		b.must(b.db.Write(func(tx db.Tx) error { _, err := tokens.Add(tx, name, tokens.Client); return err }))
+		b.must(b.db.Write(func(tx db.Tx) error { _, err := auth.Add(tx, name, auth.Client); return err }))
 	}
 	return b
 }
@@ -100,9 +100,9 @@ func (b *box) advance(by time.Duration) {
 // make takes a new object through statuses.
 func (b *box) make(client int64, name string, statuses ...string) {
 	b.must(b.db.Write(func(tx db.Tx) error {
-		w := &withdrawal{record.NewHead(tx, client), name}
+		w := &withdrawal{resource.NewHead(tx, client), name}
 		b.ids[name] = w.ID
-		_, err := record.Publish(tx, "withdrawal.created", w)
+		_, err := resource.Publish(tx, "withdrawal.created", w)
 		return errors.Join(err, tx.Exec(`
 			INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, clock_offset, amount, currency, metadata, event_ids)
 			VALUES ($1, $2, 'new', '', $3, $3, $4, $5, '', '', (SELECT id FROM last_event))`, w.ID, client, w.CreatedAt, tx.Now().Offset(), name))
@@ -114,7 +114,7 @@ func (b *box) make(client int64, name string, statuses ...string) {
 
 func (b *box) move(name, status string) {
 	b.must(b.db.Write(func(tx db.Tx) error {
-		_, err := withdrawals().Move(tx, events.Everyone, b.ids[name], record.Change{To: status})
+		_, err := withdrawals().Move(tx, events.Everyone, b.ids[name], resource.Change{To: status})
 		return err
 	}))
 }

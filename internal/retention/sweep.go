@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"orderd/internal/db"
-	"orderd/internal/machine"
+	"orderd/internal/host"
 )
 
 const (
@@ -74,7 +74,7 @@ func (s *Sweep) Run(ctx context.Context, d db.DB, report func(deleted int64, err
 			report(deleted, err)
 			limit, more = min(lead+int64(d.Stats().Writes-before), maxBatch), goesOn
 		}
-		machine.Rest(ctx, min(max(s.age/60, time.Second), 10*time.Second).Truncate(time.Second))
+		host.Rest(ctx, min(max(s.age/60, time.Second), 10*time.Second).Truncate(time.Second))
 	}
 }
 

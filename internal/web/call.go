@@ -13,9 +13,9 @@ import (
 
 	"github.com/gorilla/mux"
 
+	"orderd/internal/auth"
 	"orderd/internal/fields"
 	"orderd/internal/problem"
-	"orderd/internal/tokens"
 )
 
 // Call is one request and what became of it.
@@ -24,7 +24,7 @@ type Call struct {
 	Route   string
 	ID      string
 	Start   time.Time
-	Caller  tokens.Identity
+	Caller  auth.Identity
 
 	Status  int
 	Outcome Outcome

@@ -11,13 +11,13 @@ import (
 	"net/http"
 	"time"
 
-	"orderd/internal/machine"
+	"orderd/internal/host"
 )
 
 const healthPatience = 10 * time.Second
 
 // AskHealth is nil if the orderd that listens on a says that it is well.
-func (a Address) AskHealth(ctx context.Context, m machine.Machine) error {
+func (a Address) AskHealth(ctx context.Context, m host.Machine) error {
 	ctx, cancel := context.WithTimeout(ctx, healthPatience)
 	defer cancel()
 	transport := &http.Transport{

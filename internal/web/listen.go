@@ -10,7 +10,7 @@ import (
 	"strings"
 	"syscall"
 
-	"orderd/internal/machine"
+	"orderd/internal/host"
 )
 
 // maxConnections bounds memory. Further callers wait in the system's backlog.
@@ -38,7 +38,7 @@ func ParseAddress(addr string) (Address, error) {
 }
 
 // Listen starts listening.
-func (a Address) Listen(m machine.Machine) (net.Listener, error) {
+func (a Address) Listen(m host.Machine) (net.Listener, error) {
 	l, err := m.Listen(a.network, a.address)
 	if err != nil && a.network == "unix" && abandoned(a.address) && os.Remove(a.address) == nil {
 		l, err = m.Listen(a.network, a.address)

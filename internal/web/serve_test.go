@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/machine"
+	"orderd/internal/host"
 	"orderd/internal/problem"
 )
 
@@ -57,7 +57,7 @@ func loopback() Address { return Address{network: "tcp", address: "127.0.0.1:0"}
 
 // startServer serves a handler that only reads the body, and returns its address.
 func startServer(t *testing.T, a Address, timeouts Timeouts) string {
-	l, err := a.Listen(machine.Real())
+	l, err := a.Listen(host.Real())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -3,7 +3,7 @@ package postgres
 import (
 	"testing"
 
-	"orderd/internal/pgtest"
+	"orderd/internal/testutil/pgtest"
 )
 
 // A server of format 2 knows nothing of event_ids. Whatever it changed would be missing

@@ -8,9 +8,9 @@ import (
 	"sync"
 	"testing"
 
-	"orderd/internal/apitest"
 	"orderd/internal/db"
-	"orderd/internal/pgtest"
+	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/pgtest"
 )
 
 var errTaken, errRefused = errors.New("taken"), errors.New("refused")

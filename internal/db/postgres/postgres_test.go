@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"orderd/internal/db"
-	"orderd/internal/pgtest"
+	"orderd/internal/testutil/pgtest"
 )
 
 func TestMain(m *testing.M) {

@@ -7,21 +7,21 @@ import (
 	lib "modernc.org/sqlite/lib"
 
 	"orderd/internal/db"
-	"orderd/internal/dbfiles"
-	"orderd/internal/steady"
+	"orderd/internal/db/sqlite/clock"
+	"orderd/internal/db/sqlite/fileguard"
 )
 
 // ReadAlone lends use the database at path, in the newest format and with every
 // other process locked out, and tells it the database's time. It refuses a
 // database that a server has open, even an idle one. The file keeps its format.
 func ReadAlone(path string, opt Options, use func(db.Reader, db.Moment) error) error {
-	files, err := dbfiles.Find(path, false)
+	files, err := fileguard.Find(path, false)
 	if err != nil {
 		return explain(path, err)
 	}
 	return files.Leave(func() error {
 		var c *conn
-		clock := steady.New(opt.Now, opt.Boot)
+		clock := clock.New(opt.Now, opt.Boot)
 		if _, err = inspect(files.Path, false); err == nil {
 			c, err = lockAlone(files.Path, clock)
 		}

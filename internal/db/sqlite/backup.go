@@ -9,8 +9,8 @@ import (
 	"path/filepath"
 
 	"orderd/internal/db"
-	"orderd/internal/dbfiles"
-	"orderd/internal/private"
+	"orderd/internal/db/sqlite/fileguard"
+	"orderd/internal/host"
 )
 
 // Backup checks all of the database at path and writes a consistent copy to dest,
@@ -21,7 +21,7 @@ func Backup(ctx context.Context, path, dest string) error {
 	if err != nil {
 		return err
 	}
-	return private.Create(dest, func(scratch string) error {
+	return host.CreatePrivate(dest, func(scratch string) error {
 		// SQLite would apply a stray WAL to the copy.
 		if _, err := os.Lstat(dest + "-wal"); err == nil {
 			return fmt.Errorf("%s-wal belongs to another database of that name; choose a new name", dest)
@@ -51,7 +51,7 @@ func Verify(path string) (newest db.Time, _ error) {
 		var size int64
 		if err := c.QueryRow(`SELECT page_count * page_size FROM pragma_page_count, pragma_page_size`).Scan(&size); err != nil {
 			return err
-		} else if dbfiles.Size(path) < size { // SQLite would fill the last page with zeros
+		} else if fileguard.Size(path) < size { // SQLite would fill the last page with zeros
 			return errors.New("it is cut short")
 		}
 		times := `SELECT created_at FROM events WHERE id = (SELECT max(id) FROM events)`
@@ -68,7 +68,7 @@ func Verify(path string) (newest db.Time, _ error) {
 
 // readChecked lends use the database, once it has passed the full integrity check.
 func readChecked(path string, use func(c *conn, format int) error) error {
-	files, err := dbfiles.Find(path, false)
+	files, err := fileguard.Find(path, false)
 	if err != nil {
 		return err
 	}

@@ -15,7 +15,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
-	"orderd/internal/steady"
+	"orderd/internal/db/sqlite/clock"
 )
 
 const (
@@ -120,11 +120,11 @@ func TestWhatAStopCounts(t *testing.T) {
 		"no id":                    {func(b *box) { b.id = ""; b.serve(); b.pass(40 * day) }, window},
 		"a crash after an order": {func(b *box) {
 			d := b.open()
-			b.pass(steady.NoteEvery / 2)
+			b.pass(clock.NoteEvery / 2)
 			b.order(d)
 			must(b.T, d.Close())
 			b.reboot(0)
-		}, steady.NoteEvery / 2},
+		}, clock.NoteEvery / 2},
 		"idle, then stopped": {func(b *box) { d := b.open(); b.pass(day); b.stop(d); b.reboot(0) }, day},
 	} {
 		t.Run(name, func(t *testing.T) {

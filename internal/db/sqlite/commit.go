@@ -11,7 +11,7 @@ import (
 	lib "modernc.org/sqlite/lib"
 
 	"orderd/internal/db"
-	"orderd/internal/steady"
+	"orderd/internal/db/sqlite/clock"
 )
 
 const (
@@ -144,7 +144,7 @@ func (d *DB) enter() error {
 func (d *DB) leave() error {
 	maxAge := db.Time(math.MaxInt64)
 	if d.changed {
-		maxAge = steady.NoteEvery
+		maxAge = clock.NoteEvery
 	}
 	if err := cmp.Or(d.clock.Save(d.newTx(), maxAge), d.files.Check()); err != nil {
 		return err

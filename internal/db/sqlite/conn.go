@@ -18,7 +18,7 @@ import (
 	lib "modernc.org/sqlite/lib"
 
 	"orderd/internal/db"
-	"orderd/internal/steady"
+	"orderd/internal/db/sqlite/clock"
 )
 
 // conn is one connection and its prepared statements, for one goroutine at a
@@ -44,7 +44,7 @@ type driverStmt interface {
 
 // connect opens the file at the absolute path in the given URI mode. Only a
 // connection that calls now_ms() needs a clock.
-func connect(path, mode string, clock *steady.Clock, pragmas ...string) (*conn, error) {
+func connect(path, mode string, clock *clock.Clock, pragmas ...string) (*conn, error) {
 	d := &sqlite.Driver{}
 	err := d.RegisterScalarFunction("now_ms", 0, func(*sqlite.FunctionContext, []driver.Value) (driver.Value, error) {
 		return int64(clock.Now().Steady), nil

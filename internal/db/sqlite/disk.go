@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"orderd/internal/db"
-	"orderd/internal/dbfiles"
+	"orderd/internal/db/sqlite/fileguard"
 )
 
 // largestWrite is what a client's write can add: its body is stored three times.
@@ -50,7 +50,7 @@ func (d *DB) measureRoom() error {
 		return err
 	}
 	// In this order, a checkpoint that grows the file meanwhile makes no room seem to appear.
-	ours := dbfiles.Size(d.path) + min(dbfiles.Size(d.path+"-wal"), k.walLimit)
+	ours := fileguard.Size(d.path) + min(fileguard.Size(d.path+"-wal"), k.walLimit)
 	free, size, err := k.measure(filepath.Dir(d.path))
 	if err != nil || size == 0 {
 		k.fits = maxPerCommit

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"orderd/internal/db"
-	"orderd/internal/dbfiles"
+	"orderd/internal/db/sqlite/fileguard"
 )
 
 func TestClientsLeaveRoomOnASmallDiskAndGetBackWhatIsFreed(t *testing.T) {
@@ -17,7 +17,7 @@ func TestClientsLeaveRoomOnASmallDiskAndGetBackWhatIsFreed(t *testing.T) {
 	for _, writeBytes := range []int{20_000, 200_000} {
 		path, opt := filepath.Join(t.TempDir(), "test.db"), options()
 		opt.Room = func(string) (int64, int64, error) {
-			free := size - dbfiles.Size(path) - dbfiles.Size(path+"-wal") - dbfiles.Size(path+"-shm")
+			free := size - fileguard.Size(path) - fileguard.Size(path+"-wal") - fileguard.Size(path+"-shm")
 			if free < 0 {
 				t.Errorf("the files are %d bytes too large for the disk", -free)
 			}

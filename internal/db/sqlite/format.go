@@ -10,8 +10,8 @@ import (
 	lib "modernc.org/sqlite/lib"
 
 	"orderd/internal/db"
-	"orderd/internal/dbfiles"
-	"orderd/internal/steady"
+	"orderd/internal/db/sqlite/clock"
+	"orderd/internal/db/sqlite/fileguard"
 )
 
 const (
@@ -66,7 +66,7 @@ func inspect(path string, mayBeEmpty bool) (int, error) {
 		return 0, err
 	}
 	defer c.close()
-	if format == 0 || dbfiles.Size(path) <= maxCheckedBytes {
+	if format == 0 || fileguard.Size(path) <= maxCheckedBytes {
 		return format, checkIntegrity(c, everything)
 	}
 	var keys int
@@ -160,7 +160,7 @@ func upgradeAlone(path string) error {
 
 // lockAlone connects with every other process locked out, and upgrades in a
 // transaction that it leaves open.
-func lockAlone(path string, clock *steady.Clock) (*conn, error) {
+func lockAlone(path string, clock *clock.Clock) (*conn, error) {
 	c, err := connect(path, "rw", clock, "locking_mode(EXCLUSIVE)", "synchronous(FULL)", "fullfsync(1)")
 	if err != nil {
 		return nil, err

@@ -15,8 +15,8 @@ import (
 	lib "modernc.org/sqlite/lib"
 
 	"orderd/internal/db"
-	"orderd/internal/dbfiles"
-	"orderd/internal/steady"
+	"orderd/internal/db/sqlite/clock"
+	"orderd/internal/db/sqlite/fileguard"
 )
 
 // Options say how to open a database.
@@ -39,7 +39,7 @@ func Open(path string, opt Options) (*DB, error) {
 	if opt.Room == nil {
 		opt.Room = func(string) (_, _ int64, _ error) { return 0, 0, errors.ErrUnsupported }
 	}
-	files, err := dbfiles.Find(path, opt.Seed != nil)
+	files, err := fileguard.Find(path, opt.Seed != nil)
 	if err != nil {
 		return nil, explain(path, err)
 	}
@@ -47,7 +47,7 @@ func Open(path string, opt Options) (*DB, error) {
 		path:        files.Path,
 		files:       files,
 		disk:        disk{measure: opt.Room},
-		clock:       steady.New(opt.Now, opt.Boot),
+		clock:       clock.New(opt.Now, opt.Boot),
 		checkpoints: make(chan struct{}),
 		listers:     make(chan *conn, listConns),
 		places:      db.NewPlaces(db.WritePlaces),

@@ -9,15 +9,15 @@ import (
 	"time"
 
 	"orderd/internal/db"
-	"orderd/internal/dbfiles"
-	"orderd/internal/steady"
+	"orderd/internal/db/sqlite/clock"
+	"orderd/internal/db/sqlite/fileguard"
 )
 
 // DB is a db.DB on a SQLite file.
 type DB struct {
 	path    string // absolute, and through no link
-	files   *dbfiles.Set
-	clock   *steady.Clock
+	files   *fileguard.Set
+	clock   *clock.Clock
 	disk    disk
 	ids     db.IDs
 	conns   []*conn // all of them, the writer last

@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"orderd/internal/db"
-	"orderd/internal/dbfiles"
+	"orderd/internal/db/sqlite/fileguard"
 )
 
 const (
@@ -36,8 +36,8 @@ func (d *DB) checkpoint(mode string) (done bool, frames, copied int64, err error
 // checkWAL fails if the WAL was emptied while its index lists frames. A commit
 // would leave a hole in it, which a checkpoint would copy into the file.
 func (d *DB) checkWAL() error {
-	if wal := d.path + "-wal"; dbfiles.Size(wal) == 0 {
-		if _, frames, _, _ := d.checkpoint("NOOP"); frames > 0 && dbfiles.Size(wal) == 0 {
+	if wal := d.path + "-wal"; fileguard.Size(wal) == 0 {
+		if _, frames, _, _ := d.checkpoint("NOOP"); frames > 0 && fileguard.Size(wal) == 0 {
 			return fmt.Errorf("%w: %s is missing or empty; restart orderd", db.ErrFilesGone, wal)
 		}
 	}
@@ -86,7 +86,7 @@ func (d *DB) boundWAL() {
 		default:
 		}
 	}
-	for start, size := time.Now(), frames*frameBytes; dbfiles.Size(d.path+"-wal") > d.disk.walLimit; time.Sleep(time.Millisecond) {
+	for start, size := time.Now(), frames*frameBytes; fileguard.Size(d.path+"-wal") > d.disk.walLimit; time.Sleep(time.Millisecond) {
 		if done, _, _, err := d.checkpoint("TRUNCATE"); done || size <= d.disk.walLimit {
 			break // a file that is only larger than its frames is not worth a wait
 		} else if size <= d.walTolerated {

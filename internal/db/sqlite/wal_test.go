@@ -9,9 +9,9 @@ import (
 	"testing"
 	"time"
 
-	"orderd/internal/apitest"
 	"orderd/internal/db"
-	"orderd/internal/dbfiles"
+	"orderd/internal/db/sqlite/fileguard"
+	"orderd/internal/testutil/apitest"
 )
 
 // read begins a read, as a backup does, and returns what ends it.
@@ -40,7 +40,7 @@ func TestAStopLeavesNoWALBesideAFileThatReplacedTheDatabaseDuringARead(t *testin
 func onASmallDisk(t *testing.T) (_ *DB, free func() int64) {
 	const size = 8 << 20
 	path, opt := filepath.Join(t.TempDir(), "test.db"), options()
-	free = func() int64 { return size - dbfiles.Size(path) - dbfiles.Size(path+"-wal") }
+	free = func() int64 { return size - fileguard.Size(path) - fileguard.Size(path+"-wal") }
 	opt.Room = func(string) (int64, int64, error) { return free(), size, nil }
 	return mustOpen(t, path, opt), free
 }
@@ -62,10 +62,10 @@ func stoppedByAReader(t *testing.T) (_ *DB, end func() error, left int64) {
 func TestAWALThatAReaderKeepsGrowingLeavesRoomForItsCheckpoint(t *testing.T) {
 	t.Parallel()
 	d, end, left := stoppedByAReader(t)
-	before := dbfiles.Size(d.path)
+	before := fileguard.Size(d.path)
 	must(t, end())
 	apitest.Eventually(t, "a client can write", func() bool { return d.WriteFor(1, insert("a")) == nil })
-	if needed := dbfiles.Size(d.path) - before; needed > left {
+	if needed := fileguard.Size(d.path) - before; needed > left {
 		t.Errorf("the checkpoint took %d bytes, and the WAL had left %d", needed, left)
 	}
 }

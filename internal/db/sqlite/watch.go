@@ -8,8 +8,8 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
-	"orderd/internal/dbfiles"
-	"orderd/internal/machine"
+	"orderd/internal/db/sqlite/fileguard"
+	"orderd/internal/host"
 )
 
 // sight is what Watch can see without the database.
@@ -26,7 +26,7 @@ func (d *DB) Watch(ctx context.Context, ttl time.Duration, log zerolog.Logger) {
 	last := sight{offset: d.clock.SetWindow(ttl).Offset()}
 	var err error
 	for full := false; ctx.Err() == nil; {
-		now := sight{d.files.Intact(), dbfiles.Size(d.path+"-wal") == 0, d.clock.Now().Offset(), time.Now().Unix() / 10}
+		now := sight{d.files.Intact(), fileguard.Size(d.path+"-wal") == 0, d.clock.Now().Offset(), time.Now().Unix() / 10}
 		if was := err; now != last || err != nil || full {
 			err = d.Write(func(db.Tx) error { return nil })
 			if errors.Is(err, db.ErrFilesGone) && !errors.Is(was, db.ErrFilesGone) {
@@ -45,7 +45,7 @@ func (d *DB) Watch(ctx context.Context, ttl time.Duration, log zerolog.Logger) {
 				Msg("the system clock has stepped, or a stop was not counted in full; windows and retention keep to the steady clock")
 		}
 		last = now
-		machine.Rest(ctx, time.Second)
+		host.Rest(ctx, time.Second)
 	}
 	// Should this fail, the stop seems to begin at the last note.
 	_ = d.Write(func(tx db.Tx) error { return d.clock.Save(tx, 0) })

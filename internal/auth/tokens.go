@@ -1,0 +1,111 @@
+// Package auth knows who may call: clients, operators and their tokens.
+package auth
+
+import (
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+
+	"orderd/internal/db"
+)
+
+// Role is the kind of a caller.
+type Role string
+
+// The roles. Nobody is that of a caller without a token.
+const (
+	Nobody   Role = ""
+	Client   Role = "client"
+	Operator Role = "operator"
+)
+
+// Identity is a client or an operator.
+type Identity struct {
+	ID   int64
+	Name string
+	Role Role
+}
+
+// Names stand in URLs, logs and tables, so they are plain.
+var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._@-]{0,63}$`)
+
+// CheckName says what is wrong with a name.
+func CheckName(name string) error {
+	if !validName.MatchString(name) {
+		return errors.New("a name is 1 to 64 ASCII letters, digits and . _ @ - and starts with a letter or digit")
+	}
+	return nil
+}
+
+// Find returns the client or operator of that name, or db.ErrNoRows.
+func Find(r db.Reader, name string) (Identity, error) {
+	who := Identity{Name: name}
+	if CheckName(name) != nil {
+		return who, db.ErrNoRows
+	}
+	err := r.QueryRow(`SELECT id, role FROM clients WHERE name = $1`, name).Scan(&who.ID, &who.Role)
+	return who, err
+}
+
+// Add makes the client or operator if it is new, and returns a new token.
+func Add(tx db.Tx, name string, role Role) (string, error) {
+	if err := CheckName(name); err != nil {
+		return "", err
+	}
+	if err := tx.Exec(`INSERT INTO clients (name, role) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING`, name, role); err != nil {
+		return "", err
+	}
+	who, err := Find(tx, name)
+	if err != nil {
+		return "", err
+	}
+	if who.Role != role {
+		return "", fmt.Errorf("%s already has the role %s; choose another name", name, who.Role)
+	}
+	// The id is part of the token, so whoever finds a token can revoke it.
+	id := strings.ToLower(rand.Text()[:10])
+	token := "ord_" + id + "_" + strings.ToLower(rand.Text())
+	return token, tx.Exec(`INSERT INTO tokens (id, client_id, hash, created_at) VALUES ($1, $2, $3, $4)`,
+		id, who.ID, hash(token), tx.Now().Wall)
+}
+
+// A token has 130 random bits, so a fast hash is enough.
+func hash(token string) string {
+	sum := sha256.Sum256([]byte(token))
+	return hex.EncodeToString(sum[:])
+}
+
+// Info is what may be shown of a token.
+type Info struct {
+	ID        string
+	Name      string
+	Role      Role
+	CreatedAt db.Time
+}
+
+// List returns the tokens that work, oldest first.
+func List(r db.Reader) ([]Info, error) {
+	var all []Info
+	for row := range r.Query(`SELECT t.id, c.name, c.role, t.created_at
+		FROM tokens t JOIN clients c ON c.id = t.client_id ORDER BY t.created_at, t.id`) {
+		var t Info
+		if err := row.Scan(&t.ID, &t.Name, &t.Role, &t.CreatedAt); err != nil {
+			return nil, err
+		}
+		all = append(all, t)
+	}
+	return all, nil
+}
+
+// Revoke deletes a token, given whole or by its id. Its client's orders and keys stay.
+func Revoke(tx db.Tx, id string) error {
+	if rest, whole := strings.CutPrefix(id, "ord_"); whole {
+		id, _, _ = strings.Cut(rest, "_")
+	}
+	unknown := errors.New("no token has that id; orderd token list shows the ids")
+	return tx.MustChange(unknown, `DELETE FROM tokens WHERE id = $1`, id)
+}

@@ -1,0 +1,5 @@
+//go:build !linux
+
+package fileguard
+
+func glance(string) (g glimpse, ok bool) { return g, false }

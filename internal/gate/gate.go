@@ -1,0 +1,67 @@
+// Package gate is what an operator opens and closes: the market, accounts and
+// instruments. Everything starts open.
+package gate
+
+import (
+	"orderd/internal/db"
+	"orderd/internal/problem"
+)
+
+// lock orders closings against the writes that depend on them.
+const lock = "state"
+
+// Gate is something that can be closed.
+type Gate struct {
+	Field   string // what the API calls its being open
+	name    string
+	code    problem.Code
+	refusal string
+}
+
+// Market is the gate of all orders.
+func Market() Gate { return Gate{"open", "market", problem.MarketClosed, "The market is closed"} }
+
+// Account is the gate of a client's orders and withdrawals.
+func Account(client string) Gate {
+	return Gate{"open", "account/" + client, problem.AccountClosed, "The account is closed"}
+}
+
+// Instrument is the gate of the orders for an ISIN.
+func Instrument(isin string) Gate {
+	return Gate{"tradable", "instrument/" + isin, problem.InstrumentNotTradable, "The instrument is not tradable"}
+}
+
+// IsOpen reads the gate.
+func (g Gate) IsOpen(r db.Reader) (bool, error) {
+	var closures int
+	err := r.QueryRow(`SELECT count(*) FROM closures WHERE name = $1`, g.name).Scan(&closures)
+	return closures == 0, err
+}
+
+// Set opens or closes the gate. It waits for the writes that have passed it, so
+// once tx has committed no further one can.
+func (g Gate) Set(tx db.Tx, open bool) error {
+	tx.Lock(lock)
+	if open {
+		return tx.Exec(`DELETE FROM closures WHERE name = $1`, g.name)
+	}
+	return tx.Exec(`INSERT INTO closures (name) VALUES ($1) ON CONFLICT DO NOTHING`, g.name)
+}
+
+// RequireOpen refuses with the first of the gates that is closed. If none is,
+// they stay open until tx ends.
+func RequireOpen(tx db.Tx, gates ...Gate) error {
+	for _, g := range gates {
+		if err := tx.Forbid(closed(g), lock, `SELECT 1 FROM closures WHERE name = $1`, g.name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// closed is a gate's refusal. Every order passes here, so the problem is made
+// only when somebody asks for it.
+type closed Gate
+
+func (c closed) Error() string { return c.refusal }
+func (c closed) Unwrap() error { return problem.New(c.code, "%s", c.refusal) }

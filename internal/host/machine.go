@@ -1,0 +1,41 @@
+// Package host is what orderd takes from the computer that it runs on: the
+// time, the room on a disk and the network. The simulation supplies its own.
+package host
+
+import (
+	"context"
+	"net"
+	"net/http"
+	"net/url"
+	"time"
+)
+
+// Machine is a computer, real or simulated.
+type Machine struct {
+	Now func() time.Time // the system clock
+
+	// Boot names this run of the computer, and says how long it has lasted. Where
+	// the system has no such name the id is "", and uptime starts anywhere.
+	Boot func() (id string, uptime time.Duration)
+
+	// Room measures the disk that holds dir, in bytes.
+	Room func(dir string) (free, size int64, err error)
+
+	Listen func(network, address string) (net.Listener, error)
+	Dial   func(ctx context.Context, network, address string) (net.Conn, error)
+	Proxy  func(*http.Request) (*url.URL, error) // through which a request goes, or nil
+}
+
+// Real is the computer that this process runs on.
+func Real() Machine {
+	return Machine{
+		Now: time.Now, Boot: boot(), Room: room,
+		Listen: net.Listen, Dial: new(net.Dialer).DialContext, Proxy: http.ProxyFromEnvironment,
+	}
+}
+
+// unnamedBoot counts from now, by the monotonic clock.
+func unnamedBoot() func() (string, time.Duration) {
+	start := time.Now()
+	return func() (string, time.Duration) { return "", time.Since(start) }
+}
