@@ -193,11 +193,11 @@ type hookedDB struct {
 
 func (h *hookedDB) aroundNextWrite(hook func(write func() error) error) { h.hook.Store(&hook) }
 
-func (h *hookedDB) WriteFor(clientID int64, fn func(db.Tx) error) error {
+func (h *hookedDB) Batch(clientID int64, size int, fn func(db.Tx) error) error {
 	if hook := h.hook.Swap(nil); hook != nil {
-		return (*hook)(func() error { return h.DB.WriteFor(clientID, fn) })
+		return (*hook)(func() error { return h.DB.Batch(clientID, size, fn) })
 	}
-	return h.DB.WriteFor(clientID, fn)
+	return h.DB.Batch(clientID, size, fn)
 }
 
 type lockedBuffer struct {

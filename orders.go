@@ -93,15 +93,13 @@ func (o *order) insert(tx db.Tx) error {
 	if o.ClientOrderID == "" {
 		return tx.Exec(insert, values...)
 	}
-	// If the client_order_id is taken, this changes nothing and returns its holder.
-	return tx.Check(o.holdsItsClientOrderID, insert+`
-		ON CONFLICT (client_id, client_order_id) WHERE client_order_id <> '' DO UPDATE SET status = orders.status
-		RETURNING id`, values...)
-}
-
-func (o *order) holdsItsClientOrderID(row db.Row) error {
+	inserted, err := tx.ExecChanged(insert+` ON CONFLICT (client_id, client_order_id) WHERE client_order_id <> '' DO NOTHING`, values...)
+	if err != nil || inserted {
+		return err
+	}
 	var holder string
-	if err := row.Scan(&holder); err != nil || holder == o.ID {
+	err = tx.QueryRow(`SELECT id FROM orders WHERE client_id = $1 AND client_order_id = $2 AND client_order_id <> ''`, o.ClientID, o.ClientOrderID).Scan(&holder)
+	if err != nil {
 		return err
 	}
 	p := problem.New(problem.DuplicateClientOrder, "Another order has this client_order_id")

@@ -180,9 +180,9 @@ func (r *replays) find(a attempt) (held replay, found bool, err error) {
 // On SQLite the transaction must start with BEGIN IMMEDIATE, which waits for the
 // write lock. After a plain BEGIN, one that reads and then writes fails with
 // SQLITE_BUSY if a rival has committed in between, and a loser would get a 500.
-// WriteFor sees to that, in internal/db/sqlite/commit.go.
+// Batch sees to that, in internal/db/sqlite/commit.go.
 func (r *replays) write(a attempt, do action) (won replay, err error) {
-	err = r.db.WriteFor(a.clientID, func(tx db.Tx) error {
+	err = r.db.Batch(a.clientID, 0, func(tx db.Tx) error {
 		res, err := do(tx)
 		if err != nil {
 			return err
@@ -200,7 +200,7 @@ func (r *replays) write(a attempt, do action) (won replay, err error) {
 // ON CONFLICT names the one constraint that can mean a lost race. Breaking any
 // other is an error.
 func claim(tx db.Tx, r replay) error {
-	return tx.MustChange(errLostRace, `
+	claimed, err := tx.ExecChanged(`
 		INSERT INTO request_replays (client_id, request_key, method, path, request_hash,
 			response_status, response_location, response_body, created_at, expires_at)
 		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
@@ -210,6 +210,13 @@ func claim(tx db.Tx, r replay) error {
 			response_body = excluded.response_body, created_at = excluded.created_at, expires_at = excluded.expires_at
 		WHERE request_replays.expires_at <= excluded.created_at`,
 		r.clientID, r.key, r.method, r.path, r.hash, r.status, r.location, r.body, tx.Now().Steady, r.expiresAt)
+	if err != nil {
+		return err
+	}
+	if !claimed {
+		return errLostRace
+	}
+	return nil
 }
 
 // keyedIf is for an endpoint that is safe to repeat, and so needs no key, unless
@@ -232,7 +239,7 @@ func (r *replays) keyedIf(member string, e endpoint) handler {
 			return err
 		}
 		var res response
-		err = r.db.WriteFor(c.Caller.ID, func(tx db.Tx) (err error) {
+		err = r.db.Batch(c.Caller.ID, 0, func(tx db.Tx) (err error) {
 			res, err = do(tx)
 			return err
 		})

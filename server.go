@@ -96,7 +96,7 @@ func (s *server) serve(r route) http.HandlerFunc {
 	s.Observer.Expect(r.path, slices.Collect(maps.Keys(r.methods))...)
 	return func(w http.ResponseWriter, req *http.Request) {
 		c := web.NewCall(w, req, r.path)
-		defer s.Done(c)
+		defer s.Observer.Record(c)
 		err := problem.Recover(func() error {
 			handle, err := c.Pick(r.methods)
 			if err != nil {

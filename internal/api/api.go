@@ -29,14 +29,6 @@ type API struct {
 	timelines resource.Timelines
 }
 
-// Done follows every call. One that may have added an event wakes the feed's readers.
-func (a *API) Done(c *web.Call) {
-	if c.Outcome == web.Created || c.Request.Method == http.MethodPut {
-		a.Feed.Wake()
-	}
-	a.Observer.Record(c)
-}
-
 // Metrics shows Prometheus text.
 func (a *API) Metrics(c *web.Call) error {
 	if err := c.NoQuery(); err != nil {

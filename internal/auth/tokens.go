@@ -107,5 +107,12 @@ func Revoke(tx db.Tx, id string) error {
 		id, _, _ = strings.Cut(rest, "_")
 	}
 	unknown := errors.New("no token has that id; orderd token list shows the ids")
-	return tx.MustChange(unknown, `DELETE FROM tokens WHERE id = $1`, id)
+	found, err := tx.ExecChanged(`DELETE FROM tokens WHERE id = $1`, id)
+	if err != nil {
+		return err
+	}
+	if !found {
+		return unknown
+	}
+	return nil
 }

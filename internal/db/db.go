@@ -8,6 +8,7 @@
 package db
 
 import (
+	"database/sql"
 	"errors"
 	"fmt"
 	"iter"
@@ -29,7 +30,7 @@ var (
 	ErrDiskFull = fmt.Errorf("%w: the disk is full", ErrUnavailable)
 
 	// ErrNoRows is what Scan returns for an empty result of QueryRow.
-	ErrNoRows = errors.New("no rows")
+	ErrNoRows = sql.ErrNoRows
 )
 
 // DB is a database. Its queries see all that was committed before the call, and
@@ -44,10 +45,17 @@ type DB interface {
 	// fn must not use the DB, keep the Tx or wait for anything else.
 	Write(fn func(Tx) error) error
 
-	// WriteFor is Write for a client's request, with two differences. Under
-	// overload it refuses the client that floods, and not the others. And fn may
-	// be rolled back and run again, so it must change nothing outside the Tx.
-	WriteFor(clientID int64, fn func(Tx) error) error
+	// Batch is Write for a client's request. It lets the requests that are waiting
+	// share one commit (group commit), and under overload it refuses only the
+	// client that floods. size is the length of the request's body.
+	//
+	// fn may be rolled back and run again, so it must change nothing outside the
+	// Tx. Only its last run counts.
+	Batch(clientID int64, size int, fn func(Tx) error) error
+
+	// Notified returns a channel that is closed when this process next commits a
+	// transaction that called Tx.Notify.
+	Notified() <-chan struct{}
 
 	// Settled returns an event id above after and at most newest, such that no
 	// event up to it can still commit. Event newest must have committed.
@@ -92,8 +100,10 @@ func ErrorRow(err error) Row { return RowFunc(func(...any) error { return err })
 // Tx is a transaction. After one statement fails, so do all later ones and the
 // commit.
 //
-// A query is answered at once. All else may be held back and sent together, so
-// its error may come only from a later call, or from Write.
+// To save round trips, PostgreSQL's Batch first runs fn on a guess: that every
+// ExecChanged changes a row, and that no LockedExists finds one. It checks the
+// guess before it commits. If the guess was wrong, it runs fn again with the real
+// answers, so fn can treat every answer as true.
 type Tx interface {
 	Reader
 
@@ -103,24 +113,23 @@ type Tx interface {
 	// NewID is a UUID that sorts after those made before it.
 	NewID() string
 
-	// Exec runs a statement.
+	// Exec runs a statement. PostgreSQL sends it together with the next statement
+	// whose result is needed, so its error may come from that one or from the commit.
 	Exec(query string, args ...any) error
 
-	// MustChange is Exec, but if no row is changed the transaction fails with
-	// orElse.
-	MustChange(orElse error, query string, args ...any) error
+	// ExecChanged runs a statement, and says whether it changed any row.
+	ExecChanged(query string, args ...any) (bool, error)
 
-	// Check gives the first row of a statement to judge, whose error fails the
-	// transaction.
-	Check(judge func(Row) error, query string, args ...any) error
+	// Lock keeps out every other transaction that locks name, until this one ends.
+	Lock(name string) error
 
-	// Lock keeps out every other transaction that locks name until this one ends.
-	Lock(name string)
+	// LockedExists takes a shared lock, and says whether query finds a row for arg.
+	// Only a transaction that has called Lock(lock) may change what query reads, so
+	// the answer holds until this one ends.
+	LockedExists(lock, query, arg string) (bool, error)
 
-	// Forbid fails the transaction with refusal if query finds a row for arg.
-	// Otherwise it keeps out those who Lock lock until the transaction ends. Only they
-	// may change what query reads, so writes that share a commit share the answer.
-	Forbid(refusal error, lock, query, arg string) error
+	// Notify closes the channel of DB.Notified once the transaction has committed.
+	Notify()
 }
 
 // Stats are a database's figures for monitoring.

@@ -10,24 +10,24 @@ import (
 
 // The limits of waiting. Beyond them a request is refused at once.
 const (
-	WritePlaces = 2048 // of which one client can have half
-	queueLength = 8192 // more than there are connections, each of which waits for one thing
+	MaxWaitingWrites = 2048 // of which one client can have half
+	queueLength      = 8192 // more than there are connections, each of which waits for one thing
 )
 
-// Places is a number of places to wait in, shared fairly: a client gets another
+// FairLimiter is a number of places to wait in, shared fairly: a client gets another
 // only while it holds fewer than are free. So one that floods stops at half, two
 // stop at a third each, and there is room for the rest.
-type Places struct {
+type FairLimiter struct {
 	mu         sync.Mutex
 	all, taken int
 	held       map[int64]int
 }
 
-// NewPlaces makes n free places.
-func NewPlaces(n int) *Places { return &Places{all: n, held: map[int64]int{}} }
+// NewFairLimiter makes n free places.
+func NewFairLimiter(n int) *FairLimiter { return &FairLimiter{all: n, held: map[int64]int{}} }
 
-// Take gives the client a place, unless it has its share.
-func (p *Places) Take(clientID int64) bool {
+// Acquire gives the client a place, unless it has its share.
+func (p *FairLimiter) Acquire(clientID int64) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.held[clientID] >= p.all-p.taken {
@@ -38,8 +38,8 @@ func (p *Places) Take(clientID int64) bool {
 	return true
 }
 
-// Leave frees a place that Take gave.
-func (p *Places) Leave(clientID int64) {
+// Release frees a place that Acquire gave.
+func (p *FairLimiter) Release(clientID int64) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.taken--
@@ -48,20 +48,20 @@ func (p *Places) Leave(clientID int64) {
 	}
 }
 
-// Taken counts the places that are not free.
-func (p *Places) Taken() int {
+// InUse counts the places that are not free.
+func (p *FairLimiter) InUse() int {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	return p.taken
 }
 
-// ErrFlood refuses a write whose client has its share of the WritePlaces.
+// ErrFlood refuses a write whose client has its share of the MaxWaitingWrites.
 var ErrFlood = fmt.Errorf("%w: too many of this client's writes are waiting", ErrUnavailable)
 
 // Queue shares a few workers, each of which owns a connection, among many callers.
 // A worker takes all the jobs that wait, so that they share a round trip or a commit.
 type Queue[T any] struct {
-	Patience time.Duration // how long a job waits for a worker; zero is for ever
+	Timeout time.Duration // how long a job waits for a worker; zero is for ever
 
 	mu      sync.Mutex
 	idle    []Worker[T]
@@ -104,8 +104,8 @@ func (q *Queue[T]) DoFor(clientID int64, work T) error {
 		if !q.rest(w) {
 			go q.drain(w)
 		}
-	case q.Patience > 0:
-		defer time.AfterFunc(q.Patience, func() { q.giveUp(j) }).Stop()
+	case q.Timeout > 0:
+		defer time.AfterFunc(q.Timeout, func() { q.giveUp(j) }).Stop()
 	}
 	return <-j.done
 }
@@ -141,7 +141,7 @@ func (q *Queue[T]) giveUp(j *Job[T]) {
 	defer q.mu.Unlock()
 	if i := slices.Index(q.waiting, j); i >= 0 {
 		q.waiting = slices.Delete(q.waiting, i, i+1)
-		j.Finish(fmt.Errorf("%w: the requests ahead have taken more than %s", ErrUnavailable, q.Patience))
+		j.Finish(fmt.Errorf("%w: the requests ahead have taken more than %s", ErrUnavailable, q.Timeout))
 	}
 }
 

@@ -12,20 +12,20 @@ import (
 )
 
 func TestThoseWhoFloodLeaveRoomForTheRest(t *testing.T) {
-	p := NewPlaces(120)
+	p := NewFairLimiter(120)
 	var got []int
 	for client := range int64(3) {
 		n := 0
-		for p.Take(client) {
+		for p.Acquire(client) {
 			n++
 		}
 		got = append(got, n)
 	}
-	if !slices.Equal(got, []int{60, 30, 15}) || !p.Take(3) {
+	if !slices.Equal(got, []int{60, 30, 15}) || !p.Acquire(3) {
 		t.Errorf("three floods took %v places of 120", got)
 	}
-	p.Leave(0)
-	if p.Take(0) || !p.Take(3) || p.Taken() != 106 {
+	p.Release(0)
+	if p.Acquire(0) || !p.Acquire(3) || p.InUse() != 106 {
 		t.Error("a place that came free did not go to the one who holds fewer")
 	}
 }
@@ -60,7 +60,7 @@ func TestClientsTakeTurnsAndEachKeepsItsOrder(t *testing.T) {
 
 func TestOnlyAJobThatNoWorkerHasTakenRunsOutOfPatience(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		q := Queue[int]{Patience: 3 * time.Second}
+		q := Queue[int]{Timeout: 3 * time.Second}
 		q.Add(func(j *Job[int]) { time.Sleep(2 * time.Second); j.Finish(nil) })
 		results := make([]error, 3)
 		for i := range results {

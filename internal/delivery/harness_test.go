@@ -146,7 +146,6 @@ func (b *box) emit(names ...string) {
 		}
 		return nil
 	}))
-	b.feed.Wake()
 }
 
 func many(prefix string, n int) (names []string) {

@@ -94,8 +94,15 @@ func (l *lease) hold(row stored, at time.Time) (held bool, err error) {
 func (l *lease) swap(row stored, sender, challenge string) (done bool, _ error) {
 	overtaken := errors.New("overtaken")
 	err := l.db.Write(func(tx db.Tx) error {
-		return tx.MustChange(overtaken, `UPDATE destinations SET sender = $1, challenge = $2
+		changed, err := tx.ExecChanged(`UPDATE destinations SET sender = $1, challenge = $2
 			WHERE name = $3 AND sender = $4 AND challenge = $5`, sender, challenge, l.name, row.sender, row.challenge)
+		if err != nil {
+			return err
+		}
+		if !changed {
+			return overtaken
+		}
+		return nil
 	})
 	if errors.Is(err, overtaken) {
 		return false, nil

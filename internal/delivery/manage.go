@@ -28,7 +28,9 @@ func Add(d db.DB, name string, s Settings) (secret string, _ error) {
 	}
 	s.From, s.NewSecret = cmp.Or(s.From, "start"), true
 	return change(d, name, s, func(tx db.Tx) error {
-		tx.Lock(Lock)
+		if err := tx.Lock(Lock); err != nil {
+			return err
+		}
 		var all, named int64
 		err := tx.QueryRow(`SELECT count(*), count(CASE WHEN name = $1 THEN 1 END) FROM destinations`, name).Scan(&all, &named)
 		switch {
@@ -91,9 +93,18 @@ func revise(tx db.Tx, name string) error {
 	if err := auth.CheckName(name); err != nil {
 		return err
 	}
-	tx.Lock(Lock)
+	if err := tx.Lock(Lock); err != nil {
+		return err
+	}
 	unknown := fmt.Errorf("there is no destination %s; orderd destination list shows the names", name)
-	return tx.MustChange(unknown, `UPDATE destinations SET revision = revision + 1 WHERE name = $1`, name)
+	found, err := tx.ExecChanged(`UPDATE destinations SET revision = revision + 1 WHERE name = $1`, name)
+	if err != nil {
+		return err
+	}
+	if !found {
+		return unknown
+	}
+	return nil
 }
 
 // move makes the events after position, and no others, the ones to send.

@@ -143,8 +143,14 @@ func (p *progress) save(q *queue) error {
 // write leaves errors to the transaction, where the first one sticks.
 func (p *progress) write(tx db.Tx, position int64, lastError string, rows map[int64]undelivered, warn bool) error {
 	// The fence comes first, and locks the row against commands.
-	err := tx.MustChange(errSuperseded, `UPDATE destinations SET epoch = epoch + 1, position = $6, last_error = $7 WHERE `+fence,
+	ours, err := tx.ExecChanged(`UPDATE destinations SET epoch = epoch + 1, position = $6, last_error = $7 WHERE `+fence,
 		p.fenced(position, lastError)...)
+	if err != nil {
+		return err
+	}
+	if !ours {
+		return errSuperseded
+	}
 	if warn {
 		_ = tx.Exec(`UPDATE destinations SET warning = $2 WHERE name = $1`, p.name, webPageWarning)
 	}

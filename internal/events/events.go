@@ -32,6 +32,7 @@ func ID(objectID, eventType string) string {
 
 // Add puts an event in the feed if tx commits. The view last_event then has its id.
 func Add(tx db.Tx, eventType string, clientID int64, objectID string, data db.JSON) error {
+	tx.Notify()
 	return tx.Exec(`INSERT INTO events (id, type, client_id, object_id, created_at, clock_offset, data)
 		VALUES ((SELECT id FROM next_event), $1, $2, $3, $4, $5, $6)`,
 		eventType, clientID, objectID, tx.Now().Wall, tx.Now().Offset(), data)

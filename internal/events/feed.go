@@ -2,7 +2,6 @@ package events
 
 import (
 	"context"
-	"sync"
 	"time"
 
 	"orderd/internal/db"
@@ -26,14 +25,11 @@ const (
 // Feed reads events in their order.
 type Feed struct {
 	db      db.DB
-	waiting *db.Places
-
-	mu    sync.Mutex
-	woken chan struct{} // nil while nobody waits
+	waiting *db.FairLimiter
 }
 
 // NewFeed reads the events of d.
-func NewFeed(d db.DB) *Feed { return &Feed{db: d, waiting: db.NewPlaces(waitPlaces)} }
+func NewFeed(d db.DB) *Feed { return &Feed{db: d, waiting: db.NewFairLimiter(waitPlaces)} }
 
 // Request is what a reader asks for.
 type Request struct {
@@ -52,10 +48,10 @@ func (f *Feed) Read(ctx context.Context, r Request) (p paging.Page[Event], _ err
 		return p, err
 	}
 	if r.Wait > 0 {
-		if !f.waiting.Take(r.Caller) {
+		if !f.waiting.Acquire(r.Caller) {
 			return p, problem.New(problem.Unavailable, "Too many of your readers are waiting already; try again")
 		}
-		defer f.waiting.Leave(r.Caller)
+		defer f.waiting.Release(r.Caller)
 	}
 	ctx, cancel := context.WithTimeout(ctx, r.Wait)
 	defer cancel()
@@ -83,7 +79,7 @@ type Batch struct {
 // until ctx ends.
 func (f *Feed) Await(ctx context.Context, clientID, position int64, limit int) (Batch, error) {
 	for rest := soonestLook; ; rest = min(2*rest, slowestLook) {
-		woken, looked := f.nextWake(), time.Now()
+		woken, looked := f.db.Notified(), time.Now()
 		if b, err := f.after(clientID, position, limit); err != nil || len(b.Events) > 0 || ctx.Err() != nil {
 			return b, err
 		}
@@ -93,25 +89,6 @@ func (f *Feed) Await(ctx context.Context, clientID, position int64, limit int) (
 		case <-woken:
 			time.Sleep(soonestLook - time.Since(looked)) // so that a stream of writes is not a stream of looks
 		}
-	}
-}
-
-func (f *Feed) nextWake() <-chan struct{} {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.woken == nil {
-		f.woken = make(chan struct{})
-	}
-	return f.woken
-}
-
-// Wake tells those who wait that events may have been committed.
-func (f *Feed) Wake() {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.woken != nil {
-		close(f.woken)
-		f.woken = nil
 	}
 }
 
@@ -140,4 +117,4 @@ func (f *Feed) after(clientID, position int64, limit int) (Batch, error) {
 }
 
 // Waiting counts the readers that wait for an event.
-func (f *Feed) Waiting() int { return f.waiting.Taken() }
+func (f *Feed) Waiting() int { return f.waiting.InUse() }

@@ -41,7 +41,9 @@ func (g Gate) IsOpen(r db.Reader) (bool, error) {
 // Set opens or closes the gate. It waits for the writes that have passed it, so
 // once tx has committed no further one can.
 func (g Gate) Set(tx db.Tx, open bool) error {
-	tx.Lock(lock)
+	if err := tx.Lock(lock); err != nil {
+		return err
+	}
 	if open {
 		return tx.Exec(`DELETE FROM closures WHERE name = $1`, g.name)
 	}
@@ -52,16 +54,13 @@ func (g Gate) Set(tx db.Tx, open bool) error {
 // they stay open until tx ends.
 func RequireOpen(tx db.Tx, gates ...Gate) error {
 	for _, g := range gates {
-		if err := tx.Forbid(closed(g), lock, `SELECT 1 FROM closures WHERE name = $1`, g.name); err != nil {
+		closed, err := tx.LockedExists(lock, `SELECT 1 FROM closures WHERE name = $1`, g.name)
+		if err != nil {
 			return err
+		}
+		if closed {
+			return problem.New(g.code, "%s", g.refusal)
 		}
 	}
 	return nil
 }
-
-// closed is a gate's refusal. Every order passes here, so the problem is made
-// only when somebody asks for it.
-type closed Gate
-
-func (c closed) Error() string { return c.refusal }
-func (c closed) Unwrap() error { return problem.New(c.code, "%s", c.refusal) }

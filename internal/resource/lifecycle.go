@@ -72,7 +72,9 @@ func parseReason(text string) (string, error) {
 // its client sees it.
 func (k Kind) Move(tx db.Tx, viewer int64, id string, c Change) (db.JSON, error) {
 	if validID(id) {
-		tx.Lock(id)
+		if err := tx.Lock(id); err != nil {
+			return "", err
+		}
 	}
 	o, err := k.load(tx, viewer, id)
 	if err != nil {
@@ -101,6 +103,13 @@ func (k Kind) Move(tx db.Tx, viewer int64, id string, c Change) (db.JSON, error)
 		return "", err
 	}
 	// Retention takes no lock on the object, and may have deleted it just now.
-	return body, tx.MustChange(k.notFound(), `UPDATE `+k.Table+` SET status = $1, reason = $2, updated_at = $3, clock_offset = $4,
+	found, err := tx.ExecChanged(`UPDATE `+k.Table+` SET status = $1, reason = $2, updated_at = $3, clock_offset = $4,
 		event_ids = event_ids || ' ' || (SELECT id FROM last_event) WHERE id = $5`, h.Status, h.Reason, h.UpdatedAt, tx.Now().Offset(), id)
+	if err != nil {
+		return "", err
+	}
+	if !found {
+		return "", k.notFound()
+	}
+	return body, nil
 }

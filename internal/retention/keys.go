@@ -9,7 +9,9 @@ import (
 // Keys deletes expired keys. It only frees space: no rule needs it.
 func Keys(ttl time.Duration) *Sweep {
 	return &Sweep{age: ttl, look: func(tx db.Tx, after place, limit int64) (b batch, _ error) {
-		tx.Lock("sweep") // or two servers could deadlock over the same rows
+		if err := tx.Lock("sweep"); err != nil { // or two servers could deadlock over the same rows
+			return b, err
+		}
 		now, last := tx.Now().Steady, after.number
 		for row := range tx.Query(`SELECT id, created_at, expires_at FROM request_replays WHERE id > $1 ORDER BY id LIMIT $2`, after.number, limit) {
 			var id int64

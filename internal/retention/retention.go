@@ -58,7 +58,9 @@ func (p Policy) deleteEvents(tx db.Tx, after place, limit int64) (b batch, _ err
 		createdAt           db.Time
 	}
 	var old []event
-	tx.Lock(delivery.Lock)
+	if err := tx.Lock(delivery.Lock); err != nil {
+		return b, err
+	}
 	for row := range tx.Query(`
 		SELECT id, client_id, type, object_id, created_at, clock_offset, (SELECT count(*) FROM undelivered WHERE event_id = e.id)
 		FROM events e WHERE id > $1 AND id <= coalesce((SELECT min(position) FROM destinations), $2) ORDER BY id LIMIT $3`,
@@ -108,7 +110,9 @@ func (p Policy) deleteOpen(tx db.Tx, kind resource.Kind, after place, limit int6
 	var all []object
 	first, last := int64(math.MaxInt64), int64(0) // of their events
 	cutoff := tx.Now().Steady.Add(-p.RetainOpen)
-	tx.Lock(delivery.Lock)
+	if err := tx.Lock(delivery.Lock); err != nil {
+		return b, err
+	}
 	for row := range tx.Query(`SELECT id, event_ids, status, updated_at + clock_offset FROM `+kind.Table+`
 		WHERE id > $1 AND id < $2 AND EXISTS (SELECT 1 FROM destinations) ORDER BY id LIMIT $3`, after.id, db.FirstID(cutoff+1), limit) {
 		var o object

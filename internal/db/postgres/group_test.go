@@ -16,11 +16,17 @@ import (
 var errTaken, errRefused = errors.New("taken"), errors.New("refused")
 
 func claim(keys ...string) write {
-	return func(tx db.Tx) (err error) {
+	return func(tx db.Tx) error {
 		for _, key := range keys {
-			err = tx.MustChange(errTaken, `INSERT INTO closures VALUES ($1) ON CONFLICT DO NOTHING`, key)
+			claimed, err := tx.ExecChanged(`INSERT INTO closures VALUES ($1) ON CONFLICT DO NOTHING`, key)
+			if err != nil {
+				return err
+			}
+			if !claimed {
+				return errTaken
+			}
 		}
-		return err
+		return nil
 	}
 }
 
@@ -30,7 +36,11 @@ func then(first, second write) write {
 
 func unlessClosed(gate string) write {
 	return func(tx db.Tx) error {
-		return tx.Forbid(errRefused, "gates", `SELECT 1 FROM closures WHERE name = $1`, gate)
+		closed, err := tx.LockedExists("gates", `SELECT 1 FROM closures WHERE name = $1`, gate)
+		if closed {
+			return errRefused
+		}
+		return err
 	}
 }
 
@@ -42,11 +52,11 @@ func queue(t *testing.T, url string, writes ...write) (d *DB, run func() []error
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { _ = d.Close() })
-	d.grouped.Patience = 0
+	d.grouped.Timeout = 0
 	results := make([]error, len(writes))
 	var all sync.WaitGroup
 	for i, w := range writes {
-		all.Go(func() { results[i] = d.WriteFor(1, w) })
+		all.Go(func() { results[i] = d.Batch(1, 0, w) })
 		apitest.Eventually(t, "the write is queued", func() bool { return d.Stats().Waiting > i })
 	}
 	return d, func() []error {
@@ -111,12 +121,9 @@ func TestManyErrorsInAGroupFailOnlyTheirOwnWrites(t *testing.T) {
 	wantKeys(t, d, "a b")
 }
 
-func TestAJudgeThatFailsTouchesNoOtherInItsGroup(t *testing.T) {
-	check := func(judge func(db.Row) error) write {
-		return func(tx db.Tx) error { return tx.Check(judge, `SELECT 'text'`) }
-	}
-	d, run := queue(t, pgtest.URL(t),
-		claim("a"), check(func(row db.Row) error { return row.Scan(new(int)) }), check(func(db.Row) error { panic("boom") }), claim("b"))
+func TestAWriteThatCannotScanOrPanicsTouchesNoOtherInItsGroup(t *testing.T) {
+	badScan := func(tx db.Tx) error { return tx.QueryRow(`SELECT 'text'`).Scan(new(int)) }
+	d, run := queue(t, pgtest.URL(t), claim("a"), badScan, func(db.Tx) error { panic("boom") }, claim("b"))
 	wantResults(t, run(), ok, "scan", "boom", ok)
 	wantKeys(t, d, "a b")
 }
@@ -208,10 +215,10 @@ func TestAGroupEndsAtItsLimitInBytes(t *testing.T) {
 func TestAClientDoesNotWaitBehindAnothersFlood(t *testing.T) {
 	for name, each := range map[string]write{
 		"large": func(tx db.Tx) error { return tx.Exec(`SELECT length($1)`, strings.Repeat("x", maxGroupBytes)) },
-		"alone": func(tx db.Tx) error { tx.Lock("a"); return nil },
+		"alone": func(tx db.Tx) error { return tx.Lock("a") },
 	} {
 		d, _ := queue(t, pgtest.URL(t)+"&pool_max_conns=3") // of which one is for writes that run alone
-		d.alone.Patience = 0
+		d.alone.Timeout = 0
 		var all sync.WaitGroup
 		held, release := make(chan struct{}), make(chan struct{})
 		if name == "alone" {
@@ -222,7 +229,7 @@ func TestAClientDoesNotWaitBehindAnothersFlood(t *testing.T) {
 		var ahead uint64
 		for i, client := range append(slices.Repeat([]int64{1}, 10), 2) {
 			all.Go(func() {
-				if err := d.WriteFor(client, func(tx db.Tx) error {
+				if err := d.Batch(client, 0, func(tx db.Tx) error {
 					if client == 2 {
 						ahead = d.Stats().Commits
 					}

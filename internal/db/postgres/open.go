@@ -43,7 +43,7 @@ func connect(ctx context.Context, url string, create bool) (*DB, error) {
 		return nil, err
 	}
 
-	d := &DB{places: db.NewPlaces(db.WritePlaces)}
+	d := &DB{places: db.NewFairLimiter(db.MaxWaitingWrites)}
 	reading := (config.MaxConns + 1) / 3
 	writing := config.MaxConns - reading
 	if d.writers, err = d.newPool(config, writing, requireStandby); err != nil {
@@ -56,7 +56,7 @@ func connect(ctx context.Context, url string, create bool) (*DB, error) {
 		return nil, err
 	}
 
-	d.lookUps.Patience, d.grouped.Patience, d.alone.Patience = deadline, deadline, deadline
+	d.lookUps.Timeout, d.grouped.Timeout, d.alone.Timeout = deadline, deadline, deadline
 	for range lookUpWorkers {
 		d.lookUps.Add(d.lookUp)
 	}

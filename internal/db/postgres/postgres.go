@@ -23,10 +23,11 @@ type DB struct {
 	readers, writers *pgxpool.Pool
 	lookUps          db.Queue[*statement]
 	grouped, alone   db.Queue[write]
-	places           *db.Places
+	places           *db.FairLimiter
 
 	finalOffset      atomic.Pointer[db.Time]
 	ids              db.IDs
+	notified         db.Signal
 	probe            db.Probe
 	written, commits atomic.Uint64
 }
@@ -46,12 +47,12 @@ func Open(ctx context.Context, url string, create bool) (*DB, error) {
 // Write gives fn a transaction of its own.
 func (d *DB) Write(fn write) error { return d.ended(d.alone.Do(fn)) }
 
-// WriteFor tries fn in a group first.
-func (d *DB) WriteFor(clientID int64, fn write) error {
-	if !d.places.Take(clientID) {
+// Batch tries fn in a group first.
+func (d *DB) Batch(clientID int64, _ int, fn write) error {
+	if !d.places.Acquire(clientID) {
 		return db.ErrFlood
 	}
-	defer d.places.Leave(clientID)
+	defer d.places.Release(clientID)
 	err := d.grouped.DoFor(clientID, fn)
 	if errors.Is(err, errAlone) {
 		err = d.alone.DoFor(clientID, fn)
@@ -78,6 +79,9 @@ func (d *DB) writeAlone(j *db.Job[write]) {
 		return cmp.Or(t.flush(), err)
 	}))
 }
+
+// Notified implements db.DB.
+func (d *DB) Notified() <-chan struct{} { return d.notified.Next() }
 
 // Health implements db.DB.
 func (d *DB) Health() error { return d.probe.Check(d) }

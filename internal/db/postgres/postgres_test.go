@@ -110,7 +110,7 @@ func TestPoolMaxConnsBoundsAllOfAServersConnections(t *testing.T) {
 		for i := range 30 {
 			all.Go(func() {
 				key := fmt.Sprint(i)
-				if err := errors.Join(d.Write(claim(key)), d.WriteFor(1, claim(key+"!")), d.QueryRow(`SELECT 1`).Scan(new(int))); err != nil {
+				if err := errors.Join(d.Write(claim(key)), d.Batch(1, 0, claim(key+"!")), d.QueryRow(`SELECT 1`).Scan(new(int))); err != nil {
 					t.Error(err)
 				}
 			})

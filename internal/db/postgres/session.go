@@ -58,7 +58,7 @@ type statement struct {
 	args    []any
 	judge   func(pgx.Rows) error // if the result matters
 	verdict error                // what that returned
-	guard   bool                 // it is one of Forbid's
+	guard   bool                 // it is one of LockedExists's
 }
 
 func newStatement(judge func(pgx.Rows) error, query string, args ...any) *statement {

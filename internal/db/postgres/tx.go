@@ -20,6 +20,7 @@ type tx struct {
 	ids     *db.IDs
 	now     db.Moment
 	grouped bool
+	notify  *bool // shared by the writes of a group
 	held    []*statement
 	err     error
 }
@@ -60,8 +61,14 @@ func firstVerdict(statements []*statement) error {
 
 func (t *tx) QueryRow(query string, args ...any) db.Row {
 	return db.RowFunc(func(dest ...any) (result error) {
-		_ = t.Check(func(row db.Row) error { result = row.Scan(dest...); return nil }, query, args...)
-		return cmp.Or(t.flush(), result)
+		read := func(rows pgx.Rows) error {
+			result = firstOf(rows).Scan(dest...)
+			return nil
+		}
+		if err := t.flush(newStatement(read, query, args...)); err != nil {
+			return err
+		}
+		return result
 	})
 }
 
@@ -69,20 +76,41 @@ func (t *tx) Query(query string, args ...any) iter.Seq[db.Row] { return rowsOf(t
 
 func (t *tx) Exec(query string, args ...any) error { return t.hold(newStatement(nil, query, args...)) }
 
-func (t *tx) MustChange(orElse error, query string, args ...any) error {
-	return t.hold(newStatement(func(rows pgx.Rows) error {
-		if rows.Close(); rows.CommandTag().RowsAffected() == 0 {
-			return orElse
-		}
+func (t *tx) ExecChanged(query string, args ...any) (bool, error) {
+	if t.grouped {
+		return true, t.hold(newStatement(expectChange, query, args...))
+	}
+	var changed bool
+	read := func(rows pgx.Rows) error {
+		changed = changedAny(rows)
 		return nil
-	}, query, args...))
+	}
+	err := t.flush(newStatement(read, query, args...))
+	return changed, err
 }
 
-func (t *tx) Check(judge func(db.Row) error, query string, args ...any) error {
-	return t.hold(newStatement(func(rows pgx.Rows) error {
-		return problem.Recover(func() error { return judge(firstOf(rows)) })
-	}, query, args...))
+func changedAny(rows pgx.Rows) bool {
+	rows.Close() // the count comes last
+	return rows.CommandTag().RowsAffected() > 0
 }
+
+// expectChange checks a group's guess that a statement changes a row.
+func expectChange(rows pgx.Rows) error {
+	if !changedAny(rows) {
+		return errAlone
+	}
+	return nil
+}
+
+// expectNoRow checks a group's guess that a query finds nothing.
+func expectNoRow(rows pgx.Rows) error {
+	if rows.Next() {
+		return errAlone
+	}
+	return nil
+}
+
+func (t *tx) Notify() { *t.notify = true }
 
 // A lock is a statement of its own, so that the next one's snapshot is taken
 // after the wait. The schema is in its key, since each may hold a deployment.
@@ -91,20 +119,24 @@ const (
 	lockShared = `SELECT pg_advisory_xact_lock_shared(hashtext(current_schema()), hashtext($1))`
 )
 
-func (t *tx) Lock(name string) {
+func (t *tx) Lock(name string) error {
 	if t.grouped {
 		t.err = errAlone // a lock cannot keep out the others in one transaction
 	}
-	_ = t.Exec(lockAlone, name)
+	return t.Exec(lockAlone, name)
 }
 
-func (t *tx) Forbid(refusal error, lock, query, arg string) error {
-	return t.hold(
-		&statement{guard: true, query: lockShared, args: []any{lock}},
-		&statement{guard: true, query: query, args: []any{arg}, judge: func(rows pgx.Rows) error {
-			if rows.Next() {
-				return refusal
-			}
-			return nil
-		}})
+func (t *tx) LockedExists(lock, query, arg string) (bool, error) {
+	takeLock := &statement{guard: true, query: lockShared, args: []any{lock}}
+	find := &statement{guard: true, query: query, args: []any{arg}, judge: expectNoRow}
+	if t.grouped {
+		return false, t.hold(takeLock, find)
+	}
+	var found bool
+	find.judge = func(rows pgx.Rows) error {
+		found = rows.Next()
+		return nil
+	}
+	err := t.flush(takeLock, find)
+	return found, err
 }

@@ -51,18 +51,22 @@ func (d *DB) transact(lockTimeout string, fn func(tx) error) error {
 	}
 	return d.borrow(d.writers, func(s session) error {
 		var steady db.Time
+		var notify bool
 		_, err := s.send(slices.Concat(
 			[]*statement{{query: `BEGIN ISOLATION LEVEL READ COMMITTED`}},
 			s.settings(),
 			[]*statement{newStatement(scan(&steady, nil, nil, nil), showWriter, lockTimeout)},
 		)...)
 		if err == nil {
-			err = fn(tx{session: s, ids: &d.ids, now: db.Moment{Wall: steady - offset, Steady: steady}})
+			err = fn(tx{session: s, ids: &d.ids, notify: &notify, now: db.Moment{Wall: steady - offset, Steady: steady}})
 		}
 		if err == nil {
 			if err = s.exec(commit); err == nil {
 				d.commits.Add(1)
 			}
+		}
+		if err == nil && notify {
+			d.notified.Broadcast()
 		}
 		return err
 	})

@@ -32,12 +32,12 @@ type job = *db.Job[*write]
 // waiting share a commit, and so a sync; a lone write commits at once.
 func (d *DB) Write(fn func(db.Tx) error) error { return d.submit(0, &write{fn: fn}) }
 
-// WriteFor implements db.DB.
-func (d *DB) WriteFor(clientID int64, fn func(db.Tx) error) error {
-	if !d.places.Take(clientID) {
+// Batch implements db.DB.
+func (d *DB) Batch(clientID int64, _ int, fn func(db.Tx) error) error {
+	if !d.places.Acquire(clientID) {
 		return db.ErrFlood
 	}
-	defer d.places.Leave(clientID)
+	defer d.places.Release(clientID)
 	return d.submit(clientID, &write{fn: fn, repeatable: true})
 }
 
@@ -56,6 +56,9 @@ func (d *DB) write(first job) {
 		if err == nil {
 			d.commits.Add(1)
 			d.disk.fits -= ran
+			if d.notify {
+				d.notified.Broadcast()
+			}
 		} else {
 			d.disk.fits = 0
 			d.probe.Failed()
@@ -137,6 +140,7 @@ func (d *DB) enter() error {
 		return cmp.Or(d.files.Check(), err) // which may be the cause
 	}
 	d.changed = false
+	d.notify = false
 	clear(d.allowed)
 	return cmp.Or(d.clock.Follow(d.writer), d.measureRoom())
 }

@@ -77,7 +77,7 @@ func hold(d *DB, writes ...writeFunc) (release func(), results []chan error) {
 	for i, w := range writes {
 		result := make(chan error, 1)
 		results = append(results, result)
-		go func() { result <- d.WriteFor(1, w) }()
+		go func() { result <- d.Batch(1, 0, w) }()
 		for d.Stats().Waiting <= i {
 			runtime.Gosched()
 		}
@@ -94,7 +94,12 @@ func TestOneWritesFateTouchesNoOtherInItsCommit(t *testing.T) {
 		then("refused", func(db.Tx) error { return errRefused }),
 		then("failed", insert("a")),
 		then("panicked", func(db.Tx) error { panic("boom") }),
-		then("unchanged", func(tx db.Tx) error { return tx.MustChange(errRefused, `DELETE FROM t WHERE v = 'none'`) }),
+		then("unchanged", func(tx db.Tx) error {
+			if changed, err := tx.ExecChanged(`DELETE FROM t WHERE v = 'none'`); changed || err != nil {
+				return err
+			}
+			return errRefused
+		}),
 		func(tx db.Tx) error { _ = insert("a")(tx); _ = insert("after an ignored error")(tx); return nil },
 		insert("b"),
 	)
@@ -114,10 +119,14 @@ func TestAClosingInTheSameCommitStopsTheWritesBehindIt(t *testing.T) {
 	d := newDB(t)
 	guarded := func(v string) writeFunc {
 		return func(tx db.Tx) error {
-			return errors.Join(tx.Forbid(errRefused, "gate", `SELECT 1 FROM t WHERE v = $1`, "closed"), insert(v)(tx))
+			closed, err := tx.LockedExists("gate", `SELECT 1 FROM t WHERE v = $1`, "closed")
+			if closed {
+				return errRefused
+			}
+			return errors.Join(err, insert(v)(tx))
 		}
 	}
-	release, results := hold(d, guarded("before"), func(tx db.Tx) error { tx.Lock("gate"); return insert("closed")(tx) }, guarded("after"))
+	release, results := hold(d, guarded("before"), func(tx db.Tx) error { return errors.Join(tx.Lock("gate"), insert("closed")(tx)) }, guarded("after"))
 	release()
 	for i, want := range []error{nil, nil, errRefused} {
 		if err := <-results[i]; !errors.Is(err, want) {
@@ -184,17 +193,17 @@ func TestAfterSQLiteRollsBackOnItsOwnNothingCommitsPiecemeal(t *testing.T) {
 
 func TestAFullQueueRefusesAtOnceAndCloseCommitsTheRest(t *testing.T) {
 	d := newDB(t)
-	const maxWaitingWrites = db.WritePlaces / 2
+	const maxWaitingWrites = db.MaxWaitingWrites / 2
 	var writes []writeFunc
 	for i := range maxWaitingWrites {
 		writes = append(writes, insert(fmt.Sprint(i)))
 	}
 	release, results := hold(d, writes...)
-	if err := d.WriteFor(1, insert("one too many")); !errors.Is(err, db.ErrUnavailable) {
+	if err := d.Batch(1, 0, insert("one too many")); !errors.Is(err, db.ErrUnavailable) {
 		t.Errorf("got %v", err)
 	}
 	another := make(chan error, 1) // only the client that floods is refused
-	go func() { another <- d.WriteFor(2, insert("another client's")) }()
+	go func() { another <- d.Batch(2, 0, insert("another client's")) }()
 	for d.Stats().Waiting == maxWaitingWrites && len(another) == 0 {
 		runtime.Gosched()
 	}

@@ -28,13 +28,13 @@ func TestClientsLeaveRoomOnASmallDiskAndGetBackWhatIsFreed(t *testing.T) {
 			return tx.Exec(`INSERT INTO health_probe VALUES (NULL, randomblob($1))`, writeBytes)
 		}
 		for range 2 {
-			d.writes.Patience = 0 // so that a slow machine refuses none for waiting
+			d.writes.Timeout = 0 // so that a slow machine refuses none for waiting
 			var taken atomic.Int64
 			var clients sync.WaitGroup
 			for range 200 {
 				clients.Go(func() {
-					err := d.WriteFor(1, order)
-					for ; err == nil; err = d.WriteFor(1, order) {
+					err := d.Batch(1, 0, order)
+					for ; err == nil; err = d.Batch(1, 0, order) {
 						taken.Add(int64(writeBytes))
 					}
 					if !errors.Is(err, db.ErrDiskFull) {
@@ -48,7 +48,7 @@ func TestClientsLeaveRoomOnASmallDiskAndGetBackWhatIsFreed(t *testing.T) {
 			}
 			must(t, d.Close())
 			d = mustOpen(t, path, opt)
-			for d.WriteFor(1, order) == nil { //nolint:revive // a WAL that was over its limit has left a little
+			for d.Batch(1, 0, order) == nil { //nolint:revive // a WAL that was over its limit has left a little
 			}
 			if err := d.Health(); !errors.Is(err, db.ErrDiskFull) || *d.Stats().Room != 0 {
 				t.Errorf("health is %v, with room for %d bytes", err, *d.Stats().Room)

@@ -50,14 +50,14 @@ func Open(path string, opt Options) (*DB, error) {
 		clock:       clock.New(opt.Now, opt.Boot),
 		checkpoints: make(chan struct{}),
 		listers:     make(chan *conn, listConns),
-		places:      db.NewPlaces(db.WritePlaces),
+		places:      db.NewFairLimiter(db.MaxWaitingWrites),
 		allowed:     map[question]bool{},
 	}
 	if err := d.open(opt); err != nil {
 		return nil, errors.Join(explain(path, err), files.Leave(d.disconnect))
 	}
 	d.closing = sync.OnceValue(d.close)
-	d.writes.Patience = writeWait
+	d.writes.Timeout = writeWait
 	d.writes.Add(d.write)
 	d.helpers.Go(func() { d.checkpointEarly(d.conns[lookUpConns+listConns]) })
 	for _, c := range d.conns[:lookUpConns] {

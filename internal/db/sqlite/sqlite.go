@@ -27,14 +27,16 @@ type DB struct {
 	lookUps db.Queue[lookUp]
 	listers chan *conn
 
-	writer  *conn
-	writes  db.Queue[*write]
-	places  *db.Places
-	allowed map[question]bool // what Forbid has found nothing for, in this commit
-	changed bool              // this commit has changed a row
-	written atomic.Uint64
-	commits atomic.Uint64
-	probe   db.Probe
+	writer   *conn
+	writes   db.Queue[*write]
+	places   *db.FairLimiter
+	allowed  map[question]bool // what LockedExists has found nothing for, in this commit
+	changed  bool              // this commit has changed a row
+	notify   bool              // this commit has called Notify
+	notified db.Signal
+	written  atomic.Uint64
+	commits  atomic.Uint64
+	probe    db.Probe
 
 	checkpoints  chan struct{}
 	walChecked   time.Time
@@ -43,6 +45,9 @@ type DB struct {
 
 // Settled has nothing to wait for: with one writer, ids commit in order.
 func (*DB) Settled(_, newest int64) (int64, error) { return newest, nil }
+
+// Notified implements db.DB.
+func (d *DB) Notified() <-chan struct{} { return d.notified.Next() }
 
 // Wall implements db.DB.
 func (d *DB) Wall(at db.Time) db.Time { return at - db.Time(d.clock.Now().Offset()) }

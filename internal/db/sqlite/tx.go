@@ -54,37 +54,46 @@ func (t *tx) Query(query string, args ...any) iter.Seq[db.Row] {
 	}
 }
 
-func (t *tx) Exec(query string, args ...any) error { return t.MustChange(nil, query, args...) }
-
-func (t *tx) MustChange(orElse error, query string, args ...any) error {
-	if t.err == nil {
-		changed, err := t.db.writer.change(context.Background(), query, args...)
-		if t.err = err; changed == 0 {
-			t.err = cmp.Or(err, orElse)
-		}
-		t.db.changed = t.db.changed || changed > 0
-	}
-	return t.err
+func (t *tx) Exec(query string, args ...any) error {
+	_, err := t.ExecChanged(query, args...)
+	return err
 }
 
-func (t *tx) Check(judge func(db.Row) error, query string, args ...any) error {
-	verdict := judge(t.QueryRow(query, args...))
-	t.err = cmp.Or(t.err, verdict)
-	return t.err
+func (t *tx) ExecChanged(query string, args ...any) (bool, error) {
+	if t.err != nil {
+		return false, t.err
+	}
+	rows, err := t.db.writer.change(context.Background(), query, args...)
+	if err != nil {
+		t.err = err
+		return false, err
+	}
+	if rows > 0 {
+		t.db.changed = true
+	}
+	return rows > 0, nil
 }
 
 // Lock has nobody to keep out, after BEGIN IMMEDIATE. But its caller may change
-// what Forbid has read.
-func (t *tx) Lock(string) { clear(t.db.allowed) }
+// what LockedExists has read.
+func (t *tx) Lock(string) error {
+	clear(t.db.allowed)
+	return t.err
+}
 
 type question struct{ query, arg string }
 
-func (t *tx) Forbid(refusal error, _, query, arg string) error {
-	if q := (question{query, arg}); !t.db.allowed[q] {
-		if err := t.QueryRow(query, arg).Scan(); err == nil {
-			t.err = refusal
-		}
-		t.db.allowed[q] = t.err == nil
+func (t *tx) LockedExists(_, query, arg string) (bool, error) {
+	q := question{query, arg}
+	if t.db.allowed[q] {
+		return false, t.err
 	}
-	return t.err
+	err := t.QueryRow(query, arg).Scan()
+	if errors.Is(err, db.ErrNoRows) {
+		t.db.allowed[q] = true
+		return false, nil
+	}
+	return err == nil, err
 }
+
+func (t *tx) Notify() { t.db.notify = true }

@@ -64,7 +64,7 @@ func TestAWALThatAReaderKeepsGrowingLeavesRoomForItsCheckpoint(t *testing.T) {
 	d, end, left := stoppedByAReader(t)
 	before := fileguard.Size(d.path)
 	must(t, end())
-	apitest.Eventually(t, "a client can write", func() bool { return d.WriteFor(1, insert("a")) == nil })
+	apitest.Eventually(t, "a client can write", func() bool { return d.Batch(1, 0, insert("a")) == nil })
 	if needed := fileguard.Size(d.path) - before; needed > left {
 		t.Errorf("the checkpoint took %d bytes, and the WAL had left %d", needed, left)
 	}
@@ -93,9 +93,9 @@ func TestOwnWorkGoesOnOnceAnotherProcessThatAlwaysReadsHasStartedTheWALAfresh(t 
 func TestTheRoomThatAnAbandonedTransactionTookInTheWALIsFreed(t *testing.T) {
 	t.Parallel()
 	d, _ := onASmallDisk(t)
-	must(t, d.WriteFor(1, insert("a")))
+	must(t, d.Batch(1, 0, insert("a")))
 	other, err := connect(d.path, "rw", nil)
 	must(t, err)
 	must(t, errors.Join(other.exec(`PRAGMA cache_size = 10; BEGIN; INSERT INTO health_probe VALUES (2, randomblob(7500000)); ROLLBACK`), other.close()))
-	apitest.Eventually(t, "a client can write", func() bool { return d.WriteFor(1, insert("b")) == nil })
+	apitest.Eventually(t, "a client can write", func() bool { return d.Batch(1, 0, insert("b")) == nil })
 }
