@@ -1,10 +1,12 @@
-// Package db is the seam between orderd and its database.
+// Package db is the interface between orderd and its database. The packages sqlite
+// and postgres implement it. Start with DB and Tx, in this file; the other files are
+// value types, and parts that the two implementations share.
 //
-// The same SQL runs on every database. Parameters are $1, $2 and so on, values
-// are strings and integers, and now_ms() is the steady clock: see Moment.
+// The same SQL runs on both databases. Parameters are $1, $2 and so on, values are
+// strings and integers, and now_ms() reads the steady clock that Moment describes.
 //
-// Nothing here takes a context, so a caller who hangs up cannot interrupt SQL
-// that is shared or half done. Each database bounds its own waits.
+// Nothing here takes a context, so a caller who hangs up cannot interrupt a
+// transaction that it shares with others. Each database has its own timeouts.
 package db
 
 import (
@@ -18,18 +20,23 @@ import (
 const Format = 3
 
 var (
-	// ErrUnavailable wraps a failure that can pass: overload, a lock held
-	// elsewhere, a full disk, a lost connection.
+	// ErrUnavailable is wrapped by every temporary failure: overload, a lock held
+	// elsewhere, a full disk, a lost connection. The caller may try again.
 	ErrUnavailable = errors.New("database unavailable")
 
-	// ErrFilesGone means that a kill would lose whatever was written now.
+	// ErrFlood refuses a Batch whose client already has its share of waiting writes.
+	ErrFlood = fmt.Errorf("%w: too many of this client's writes are waiting", ErrUnavailable)
+
+	// ErrFilesGone refuses a write to a SQLite database whose files are no longer
+	// where the next start would look for them.
 	ErrFilesGone = fmt.Errorf("%w: one of its files was moved, replaced or deleted", ErrUnavailable)
 
-	// ErrDiskFull refuses a client's write while there is still room for others,
-	// and any write once there is none.
+	// ErrDiskFull refuses a Batch when the disk is nearly full, and a Write when it
+	// is quite full. The room in between lets orderd deliver and delete.
 	ErrDiskFull = fmt.Errorf("%w: the disk is full", ErrUnavailable)
 
-	// ErrNoRows is what Scan returns for an empty result of QueryRow.
+	// ErrNoRows is what Scan returns for an empty result of QueryRow. It is
+	// database/sql's own.
 	ErrNoRows = sql.ErrNoRows
 )
 
@@ -38,16 +45,17 @@ var (
 type DB interface {
 	Reader
 
-	// Write runs fn once, in a transaction. Nil means that all of fn's changes
+	// Write runs fn once, in a transaction. If it returns nil, all of fn's changes
 	// are on disk. If fn fails, none are kept. If the commit fails, either all
 	// or none are kept, and only a later read can tell which.
 	//
 	// fn must not use the DB, keep the Tx or wait for anything else.
 	Write(fn func(Tx) error) error
 
-	// Batch is Write for a client's request. It lets the requests that are waiting
-	// share one commit (group commit), and under overload it refuses only the
-	// client that floods. size is the length of the request's body.
+	// Batch is Write for a client's request. The requests that are waiting share
+	// one commit (group commit), and clients take turns. A client with too many
+	// writes waiting, or too many bytes, gets ErrFlood. size is the length of the
+	// request's body.
 	//
 	// fn may be rolled back and run again, so it must change nothing outside the
 	// Tx. Only its last run counts.
@@ -57,29 +65,36 @@ type DB interface {
 	// transaction that called Tx.Notify.
 	Notified() <-chan struct{}
 
-	// Settled returns an event id above after and at most newest, such that no
-	// event up to it can still commit. Event newest must have committed.
+	// Settled tells a reader of the event feed how far it can go without skipping an
+	// event. On PostgreSQL, event 8 can commit while event 7 is still uncommitted.
+	//
+	// The reader has read up to the id after, and has seen that the event newest is
+	// committed. Settled returns an id above after and at most newest, such that
+	// every event up to it has either committed or never will.
 	Settled(after, newest int64) (int64, error)
 
-	// Wall says what the system clock, as it is set now, reads at a steady time.
+	// Wall converts a steady time to the system clock, as that is set now.
 	Wall(steady Time) Time
 
-	// Health is nil if the database can be read and written.
+	// Health returns nil if the database can be read and written.
 	Health() error
 
+	// Stats returns figures for monitoring.
 	Stats() Stats
 
-	// Close finishes the writes under way and lets the database go.
+	// Close finishes the writes under way and closes the connections.
 	Close() error
 }
 
-// Reader runs queries. As in database/sql, an error waits for Scan.
+// Reader runs queries. A query's error is returned by Scan, as with sql.Row.
 type Reader interface {
-	// QueryRow is for a quick query with at most one row.
+	// QueryRow is for a quick query with at most one row. The query runs when Scan
+	// is called.
 	QueryRow(query string, args ...any) Row
 
-	// Query yields the rows of a result. It holds a connection meanwhile, so the
-	// loop must not wait, or use the database.
+	// Query yields the rows of a result. If it fails, it yields a last Row whose Scan
+	// returns the error. It holds a connection until the loop ends, so the loop must
+	// not wait, or use the database.
 	Query(query string, args ...any) iter.Seq[Row]
 }
 
@@ -88,14 +103,16 @@ type Row interface {
 	Scan(dest ...any) error
 }
 
-// RowFunc makes a Row of a function.
+// RowFunc adapts a function to a Row.
 type RowFunc func(dest ...any) error
 
 // Scan calls f.
 func (f RowFunc) Scan(dest ...any) error { return f(dest...) }
 
-// ErrorRow is a Row that fails with err.
-func ErrorRow(err error) Row { return RowFunc(func(...any) error { return err }) }
+// ErrorRow returns a Row whose Scan returns err.
+func ErrorRow(err error) Row {
+	return RowFunc(func(...any) error { return err })
+}
 
 // Tx is a transaction. After one statement fails, so do all later ones and the
 // commit.
@@ -110,7 +127,7 @@ type Tx interface {
 	// Now is the database's time, the same throughout the transaction.
 	Now() Moment
 
-	// NewID is a UUID that sorts after those made before it.
+	// NewID returns a UUID that sorts after those that this process made before.
 	NewID() string
 
 	// Exec runs a statement. PostgreSQL sends it together with the next statement
@@ -120,12 +137,14 @@ type Tx interface {
 	// ExecChanged runs a statement, and says whether it changed any row.
 	ExecChanged(query string, args ...any) (bool, error)
 
-	// Lock keeps out every other transaction that locks name, until this one ends.
+	// Lock takes the exclusive lock called name, and holds it until this transaction
+	// ends. Any string can name a lock.
 	Lock(name string) error
 
-	// LockedExists takes a shared lock, and says whether query finds a row for arg.
-	// Only a transaction that has called Lock(lock) may change what query reads, so
-	// the answer holds until this one ends.
+	// LockedExists takes the lock called lock in shared mode, and says whether query,
+	// with arg as $1, finds a row. Whoever changes the rows that query reads must
+	// first call Lock with the same name. Then the answer stays true until this
+	// transaction ends: a market cannot close between the check and the order.
 	LockedExists(lock, query, arg string) (bool, error)
 
 	// Notify closes the channel of DB.Notified once the transaction has committed.
@@ -135,7 +154,7 @@ type Tx interface {
 // Stats are a database's figures for monitoring.
 type Stats struct {
 	Writes  uint64 // that succeeded, since the database was opened
-	Commits uint64 // which several writes may share
+	Commits uint64 // fewer than Writes, since writes share commits
 	Waiting int    // writes that wait for their turn
 	Room    *int64 // bytes of disk left for clients' writes, or nil if that is unknown
 }

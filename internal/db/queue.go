@@ -8,172 +8,177 @@ import (
 	"time"
 )
 
-// The limits of waiting. Beyond them a request is refused at once.
-const (
-	MaxWaitingWrites = 2048 // of which one client can have half
-	queueLength      = 8192 // more than there are connections, each of which waits for one thing
-)
+// maxQueuedJobs is a backstop. It is more than the server has connections, each of
+// which waits for one job at a time.
+const maxQueuedJobs = 8192
 
-// FairLimiter is a number of places to wait in, shared fairly: a client gets another
-// only while it holds fewer than are free. So one that floods stops at half, two
-// stop at a third each, and there is room for the rest.
-type FairLimiter struct {
-	mu         sync.Mutex
-	all, taken int
-	held       map[int64]int
-}
-
-// NewFairLimiter makes n free places.
-func NewFairLimiter(n int) *FairLimiter { return &FairLimiter{all: n, held: map[int64]int{}} }
-
-// Acquire gives the client a place, unless it has its share.
-func (p *FairLimiter) Acquire(clientID int64) bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.held[clientID] >= p.all-p.taken {
-		return false
-	}
-	p.held[clientID]++
-	p.taken++
-	return true
-}
-
-// Release frees a place that Acquire gave.
-func (p *FairLimiter) Release(clientID int64) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	p.taken--
-	if p.held[clientID]--; p.held[clientID] == 0 {
-		delete(p.held, clientID)
-	}
-}
-
-// InUse counts the places that are not free.
-func (p *FairLimiter) InUse() int {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.taken
-}
-
-// ErrFlood refuses a write whose client has its share of the MaxWaitingWrites.
-var ErrFlood = fmt.Errorf("%w: too many of this client's writes are waiting", ErrUnavailable)
-
-// Queue shares a few workers, each of which owns a connection, among many callers.
-// A worker takes all the jobs that wait, so that they share a round trip or a commit.
+// Queue shares a few workers among many callers, and lets a worker do several jobs
+// at once. Typically a worker owns a database connection, and its jobs share a
+// commit or a round trip. The zero value is an empty queue with no workers.
+//
+// A worker is a function, not a goroutine. A caller that finds an idle worker runs
+// it itself, since waking another goroutine takes longer than a quick query. While
+// jobs are waiting, a goroutine of the queue's calls the worker again and again.
 type Queue[T any] struct {
-	Timeout time.Duration // how long a job waits for a worker; zero is for ever
+	// Timeout is how long a job may wait for a worker; zero means no limit. Once a
+	// worker has taken the job, its caller waits for the result however long it takes.
+	Timeout time.Duration
 
 	mu      sync.Mutex
 	idle    []Worker[T]
-	waiting []*Job[T] // by round
+	waiting []*Job[T] // sorted by round
 	closed  bool
-	busy    sync.WaitGroup
+	busy    sync.WaitGroup // counts the workers that are not idle
 }
 
-// Worker finishes first, and any further jobs that it takes with Fill.
+// Worker does the job first, and may take more with Queue.Fill. It must call Finish
+// once on each of them. The queue never runs one worker twice at the same time.
 type Worker[T any] func(first *Job[T])
 
-// Job is work whose caller waits for it to be finished.
+// Job is a piece of work whose caller is waiting for the result.
 type Job[T any] struct {
-	Work          T
-	client, round int64
-	done          chan error
+	Work T
+
+	clientID int64
+	round    int64 // its place in the round-robin: see insert
+	result   chan error
 }
 
-// Finish lets the job's caller go on.
-func (j *Job[T]) Finish(err error) { j.done <- err }
+// Finish makes the job's call of Do or DoFor return err.
+func (j *Job[T]) Finish(err error) { j.result <- err }
 
 // Add gives the queue another worker.
-func (q *Queue[T]) Add(w Worker[T]) {
+func (q *Queue[T]) Add(worker Worker[T]) {
 	q.busy.Add(1)
-	go q.drain(w)
+	go q.drain(worker)
 }
 
-// Do has work done, and returns its result.
+// Do is DoFor for work that belongs to no client. All such work shares one turn.
 func (q *Queue[T]) Do(work T) error { return q.DoFor(0, work) }
 
-// DoFor is Do for a client. Clients take turns, so that one with many jobs does
-// not keep the others waiting.
+// DoFor has a worker do work, and returns the result. Clients take turns
+// (round-robin), so that one with many jobs does not keep the others waiting.
 func (q *Queue[T]) DoFor(clientID int64, work T) error {
-	j := &Job[T]{Work: work, client: clientID, done: make(chan error, 1)}
-	switch w, err := q.enter(j); {
-	case err != nil:
+	job := &Job[T]{Work: work, clientID: clientID, result: make(chan error, 1)}
+	worker, err := q.takeWorkerOrEnqueue(job)
+	if err != nil {
 		return err
-	case w != nil:
-		w(j) // on this goroutine, since waking another takes longer than a look-up
-		if !q.rest(w) {
-			go q.drain(w)
-		}
-	case q.Timeout > 0:
-		defer time.AfterFunc(q.Timeout, func() { q.giveUp(j) }).Stop()
 	}
-	return <-j.done
+	if worker != nil {
+		worker(job)
+		if next := q.nextJobOrIdle(worker); next != nil {
+			// This caller has its result, and must not be held up by the others' jobs.
+			go func() {
+				worker(next)
+				q.drain(worker)
+			}()
+		}
+		return <-job.result
+	}
+	if q.Timeout > 0 {
+		timer := time.AfterFunc(q.Timeout, func() { q.expire(job) })
+		defer timer.Stop()
+	}
+	return <-job.result
 }
 
-// enter returns an idle worker for j, or else queues it.
-func (q *Queue[T]) enter(j *Job[T]) (w Worker[T], _ error) {
+// takeWorkerOrEnqueue returns an idle worker. If there is none, it queues job and
+// returns nil.
+func (q *Queue[T]) takeWorkerOrEnqueue(job *Job[T]) (Worker[T], error) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	switch last := len(q.idle) - 1; {
-	case q.closed:
+	if q.closed {
 		return nil, fmt.Errorf("%w: closed", ErrUnavailable)
-	case last >= 0:
-		w, q.idle = q.idle[last], q.idle[:last]
+	}
+	if len(q.idle) > 0 {
+		last := len(q.idle) - 1
+		worker := q.idle[last]
+		q.idle = q.idle[:last]
 		q.busy.Add(1)
-		return w, nil
-	case len(q.waiting) == queueLength:
-		return nil, fmt.Errorf("%w: %d requests are waiting", ErrUnavailable, queueLength)
+		return worker, nil
 	}
-	// It joins the round after its client's last job, or else after the first job.
-	for i, ahead := range slices.Backward(q.waiting) {
-		if ahead.client == j.client || i == 0 {
-			j.round = ahead.round + 1
-			break
-		}
+	if len(q.waiting) == maxQueuedJobs {
+		return nil, fmt.Errorf("%w: %d requests are waiting", ErrUnavailable, maxQueuedJobs)
 	}
-	at := sort.Search(len(q.waiting), func(i int) bool { return q.waiting[i].round > j.round })
-	q.waiting = slices.Insert(q.waiting, at, j)
+	q.insert(job)
 	return nil, nil
 }
 
-func (q *Queue[T]) giveUp(j *Job[T]) {
+// insert puts job at the end of its round. A round has at most one job of each
+// client. So if a1 a2 a3 a4 are waiting, b1 and b2 make that a1 a2 b1 a3 b2 a4.
+func (q *Queue[T]) insert(job *Job[T]) {
+	job.round = q.nextRound(job.clientID)
+	at := sort.Search(len(q.waiting), func(i int) bool { return q.waiting[i].round > job.round })
+	q.waiting = slices.Insert(q.waiting, at, job)
+}
+
+// nextRound returns the round after that of the client's last waiting job. A client
+// with none joins the round after the one that is being served, so that newcomers
+// cannot keep that round going for ever.
+func (q *Queue[T]) nextRound(clientID int64) int64 {
+	if len(q.waiting) == 0 {
+		return 0
+	}
+	for _, job := range slices.Backward(q.waiting) {
+		if job.clientID == clientID {
+			return job.round + 1
+		}
+	}
+	return q.waiting[0].round + 1
+}
+
+// expire fails job, unless a worker has taken it.
+func (q *Queue[T]) expire(job *Job[T]) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if i := slices.Index(q.waiting, j); i >= 0 {
-		q.waiting = slices.Delete(q.waiting, i, i+1)
-		j.Finish(fmt.Errorf("%w: the requests ahead have taken more than %s", ErrUnavailable, q.Timeout))
+	i := slices.Index(q.waiting, job)
+	if i < 0 {
+		return
+	}
+	q.waiting = slices.Delete(q.waiting, i, i+1)
+	job.Finish(fmt.Errorf("%w: the requests ahead have taken more than %s", ErrUnavailable, q.Timeout))
+}
+
+// drain runs worker until no job is waiting.
+func (q *Queue[T]) drain(worker Worker[T]) {
+	for {
+		job := q.nextJobOrIdle(worker)
+		if job == nil {
+			return
+		}
+		worker(job)
 	}
 }
 
-// rest makes w idle, unless jobs are waiting.
-func (q *Queue[T]) rest(w Worker[T]) bool {
+// nextJobOrIdle takes the first waiting job. If there is none, it makes worker idle
+// and returns nil.
+func (q *Queue[T]) nextJobOrIdle(worker Worker[T]) *Job[T] {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	if len(q.waiting) > 0 {
-		return false
+		return q.pop()
 	}
-	q.idle = append(q.idle, w)
+	q.idle = append(q.idle, worker)
 	q.busy.Done()
-	return true
+	return nil
 }
 
-func (q *Queue[T]) drain(w Worker[T]) {
-	for !q.rest(w) {
-		for _, first := range q.Fill(nil, 1) {
-			w(first)
-		}
-	}
-}
-
-// Fill adds the jobs that are waiting to batch, until it has most.
-func (q *Queue[T]) Fill(batch []*Job[T], most int) []*Job[T] {
+// Fill is for a worker. It moves waiting jobs to the end of batch, until batch has
+// limit jobs or none is waiting, and returns batch.
+func (q *Queue[T]) Fill(batch []*Job[T], limit int) []*Job[T] {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	n := max(0, min(len(q.waiting), most-len(batch)))
-	batch = append(batch, q.waiting[:n]...)
-	clear(q.waiting[:n])
-	q.waiting = q.waiting[n:]
+	for len(batch) < limit && len(q.waiting) > 0 {
+		batch = append(batch, q.pop())
+	}
 	return batch
+}
+
+func (q *Queue[T]) pop() *Job[T] {
+	job := q.waiting[0]
+	q.waiting[0] = nil // or the slice's array would keep the work in memory
+	q.waiting = q.waiting[1:]
+	return job
 }
 
 // Waiting counts the jobs that no worker has taken.
@@ -183,7 +188,7 @@ func (q *Queue[T]) Waiting() int {
 	return len(q.waiting)
 }
 
-// Close refuses further work, and returns when the rest is done.
+// Close refuses further work, and returns when all earlier work is done.
 func (q *Queue[T]) Close() {
 	q.mu.Lock()
 	q.closed = true

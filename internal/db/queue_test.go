@@ -32,10 +32,14 @@ func TestThoseWhoFloodLeaveRoomForTheRest(t *testing.T) {
 
 func TestIDsRiseEvenIfTimeDoesNot(t *testing.T) {
 	var ids IDs
-	last := FirstID(1000)
+	const (
+		at1000ms = "00000000-03e8"
+		at1003ms = "00000000-03eb"
+	)
+	last := at1000ms
 	for i := range 10_000 {
 		id := ids.Next(Time(1000 - i%2))
-		if id <= last || id >= FirstID(1003) || uuid.MustParse(id).Version() != 7 {
+		if id <= last || id >= at1003ms || uuid.MustParse(id).Version() != 7 {
 			t.Fatalf("%s follows %s", id, last)
 		}
 		last = id
@@ -58,7 +62,7 @@ func TestClientsTakeTurnsAndEachKeepsItsOrder(t *testing.T) {
 	})
 }
 
-func TestOnlyAJobThatNoWorkerHasTakenRunsOutOfPatience(t *testing.T) {
+func TestOnlyAJobThatNoWorkerHasTakenTimesOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		q := Queue[int]{Timeout: 3 * time.Second}
 		q.Add(func(j *Job[int]) { time.Sleep(2 * time.Second); j.Finish(nil) })

@@ -11,12 +11,12 @@ const (
 // hold tens of megabytes.
 const maxPageBytes = 1 << 20
 
-// Page is a part of a list, and the cursor from which it goes on.
+// Page is a part of a list. Next is the cursor of the following page, or nil.
 type Page[T any] struct {
 	Data []T     `json:"data"`
 	Next *string `json:"next"`
 
-	bytes int
+	bytes int // the sum of the items' sizes
 }
 
 // Add appends an item of the given size.
@@ -25,5 +25,7 @@ func (p *Page[T]) Add(item T, bytes int) {
 	p.bytes += bytes
 }
 
-// Full says whether the page must end here.
-func (p *Page[T]) Full(limit int) bool { return len(p.Data) >= limit || p.bytes >= maxPageBytes }
+// Full says whether the page must end here, because it has limit items or maxPageBytes.
+func (p *Page[T]) Full(limit int) bool {
+	return len(p.Data) >= limit || p.bytes >= maxPageBytes
+}

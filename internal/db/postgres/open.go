@@ -43,7 +43,7 @@ func connect(ctx context.Context, url string, create bool) (*DB, error) {
 		return nil, err
 	}
 
-	d := &DB{places: db.NewFairLimiter(db.MaxWaitingWrites)}
+	d := &DB{places: db.NewWriteLimiter()}
 	reading := (config.MaxConns + 1) / 3
 	writing := config.MaxConns - reading
 	if d.writers, err = d.newPool(config, writing, requireStandby); err != nil {

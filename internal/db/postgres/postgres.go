@@ -23,7 +23,7 @@ type DB struct {
 	readers, writers *pgxpool.Pool
 	lookUps          db.Queue[*statement]
 	grouped, alone   db.Queue[write]
-	places           *db.FairLimiter
+	places           *db.WriteLimiter
 
 	finalOffset      atomic.Pointer[db.Time]
 	ids              db.IDs
@@ -48,11 +48,11 @@ func Open(ctx context.Context, url string, create bool) (*DB, error) {
 func (d *DB) Write(fn write) error { return d.ended(d.alone.Do(fn)) }
 
 // Batch tries fn in a group first.
-func (d *DB) Batch(clientID int64, _ int, fn write) error {
-	if !d.places.Acquire(clientID) {
+func (d *DB) Batch(clientID int64, size int, fn write) error {
+	if !d.places.Acquire(clientID, size) {
 		return db.ErrFlood
 	}
-	defer d.places.Release(clientID)
+	defer d.places.Release(clientID, size)
 	err := d.grouped.DoFor(clientID, fn)
 	if errors.Is(err, errAlone) {
 		err = d.alone.DoFor(clientID, fn)

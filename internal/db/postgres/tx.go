@@ -8,7 +8,7 @@ import (
 	"github.com/jackc/pgx/v5"
 
 	"orderd/internal/db"
-	"orderd/internal/problem"
+	"orderd/internal/host"
 )
 
 // tx holds statements back until a result is needed, and sends them together.
@@ -27,7 +27,7 @@ type tx struct {
 
 var errAlone = errors.New("this must be run by itself")
 
-func (t *tx) run(fn write) error { return problem.Recover(func() error { return fn(t) }) }
+func (t *tx) run(fn write) error { return host.Recover(func() error { return fn(t) }) }
 
 func (t *tx) Now() db.Moment { return t.now }
 func (t *tx) NewID() string  { return t.ids.Next(t.now.Steady) }

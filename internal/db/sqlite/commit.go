@@ -33,11 +33,11 @@ type job = *db.Job[*write]
 func (d *DB) Write(fn func(db.Tx) error) error { return d.submit(0, &write{fn: fn}) }
 
 // Batch implements db.DB.
-func (d *DB) Batch(clientID int64, _ int, fn func(db.Tx) error) error {
-	if !d.places.Acquire(clientID) {
+func (d *DB) Batch(clientID int64, size int, fn func(db.Tx) error) error {
+	if !d.places.Acquire(clientID, size) {
 		return db.ErrFlood
 	}
-	defer d.places.Release(clientID)
+	defer d.places.Release(clientID, size)
 	return d.submit(clientID, &write{fn: fn, repeatable: true})
 }
 

@@ -50,7 +50,7 @@ func Open(path string, opt Options) (*DB, error) {
 		clock:       clock.New(opt.Now, opt.Boot),
 		checkpoints: make(chan struct{}),
 		listers:     make(chan *conn, listConns),
-		places:      db.NewFairLimiter(db.MaxWaitingWrites),
+		places:      db.NewWriteLimiter(),
 		allowed:     map[question]bool{},
 	}
 	if err := d.open(opt); err != nil {

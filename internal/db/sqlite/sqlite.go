@@ -29,7 +29,7 @@ type DB struct {
 
 	writer   *conn
 	writes   db.Queue[*write]
-	places   *db.FairLimiter
+	places   *db.WriteLimiter
 	allowed  map[question]bool // what LockedExists has found nothing for, in this commit
 	changed  bool              // this commit has changed a row
 	notify   bool              // this commit has called Notify

@@ -7,7 +7,7 @@ import (
 	"iter"
 
 	"orderd/internal/db"
-	"orderd/internal/problem"
+	"orderd/internal/host"
 )
 
 // tx is one caller's part of a transaction.
@@ -23,7 +23,7 @@ type tx struct {
 func (d *DB) newTx() *tx { return &tx{db: d, now: d.clock.Now()} }
 
 func (t *tx) run(fn func(db.Tx) error) error {
-	err := problem.Recover(func() error { return fn(t) })
+	err := host.Recover(func() error { return fn(t) })
 	return cmp.Or(t.err, err)
 }
 
