@@ -6,6 +6,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"orderd/internal/testutil/simhost"
 )
 
 // ask makes an object known to the judge, before its request is sent.
@@ -28,14 +30,14 @@ func (l *life) ask(kind string, f fate, padding string) *object {
 func (l *life) place(kind string, f fate, padding string) *object {
 	o := l.ask(kind, f, padding)
 	got := l.insist(l.box.client, "POST", "/"+kind+"s", fmt.Sprint(o.number), o.request, o)
-	if got.status != 201 {
+	if got.Status != 201 {
 		return nil
 	}
 	var made struct{ ID string }
-	l.must(json.Unmarshal([]byte(got.body), &made))
+	l.Must(json.Unmarshal([]byte(got.Body), &made))
 	l.judge.with(func() {
 		l.judge.named(o, made.ID)
-		o.response, o.placed, o.events[0].acknowledged = got.body, o.changed, true
+		o.response, o.placed, o.events[0].acknowledged = got.Body, o.changed, true
 	})
 	return o
 }
@@ -48,14 +50,14 @@ func (l *life) advance(o *object) {
 	}
 	e, before := &event{object: o, status: status}, o.changed
 	l.judge.with(func() { o.events = append(o.events, e) })
-	var got answer
+	var got simhost.Answer
 	if status == "accepted" {
 		got = l.insist(l.box.operator, "PUT", "/admin"+o.path()+"/status", "", `{"status":"accepted"}`, o)
 	} else {
 		got = l.insist(l.box.client, "POST", o.path()+"/cancel", fmt.Sprint("cancel-", o.number), "", o)
 	}
 	l.judge.with(func() {
-		if e.acknowledged = got.status == 200; !e.acknowledged {
+		if e.acknowledged = got.Status == 200; !e.acknowledged {
 			o.events, o.changed = o.events[:len(o.events)-1], before
 		}
 	})
@@ -63,25 +65,25 @@ func (l *life) advance(o *object) {
 
 // insist sends a write as a client should. Now and then the answer is lost,
 // perhaps in a crash, and the client sends it again.
-func (l *life) insist(token, method, path, key, body string, o *object) answer {
-	got := l.box.call(token, method, path, key, body)
-	if got.diskFull() && l.box.computer.nearlyFull() {
+func (l *life) insist(token, method, path, key, body string, o *object) simhost.Answer {
+	got := l.box.Call(token, method, path, key, body)
+	if got.DiskFull() && l.box.diskNearlyFull() {
 		return got
-	} else if got.status/100 != 2 {
-		l.fail("taken", "%s %s got %v", method, path, got)
-		l.wait(0)
+	} else if got.Status/100 != 2 {
+		l.Fail("taken", "%s %s got %v", method, path, got)
+		l.Wait(0)
 	}
-	l.judge.with(func() { o.changed = l.box.computer.wrote() })
-	if !l.stormy || !l.dice.chance(0.05) {
+	l.judge.with(func() { o.changed = l.box.clock.wrote() })
+	if !l.stormy || !l.dice.Chance(0.05) {
 		return got
 	}
-	if l.dice.chance(0.1) {
-		l.tell("a client hears nothing, and the box crashes")
-		l.box.crash()
-		l.box.start()
+	if l.dice.Chance(0.1) {
+		l.Tell("a client hears nothing, and the box crashes")
+		l.box.Crash()
+		l.box.Start()
 	}
-	if again := l.box.call(token, method, path, key, body); again.body != got.body && (key != "" || !again.diskFull()) {
-		l.fail("once", "%s %s got %v, and then %v", method, path, got, again)
+	if again := l.box.Call(token, method, path, key, body); again.Body != got.Body && (key != "" || !again.DiskFull()) {
+		l.Fail("once", "%s %s got %v, and then %v", method, path, got, again)
 	}
 	return got
 }
@@ -90,7 +92,7 @@ func (l *life) insist(token, method, path, key, body string, o *object) answer {
 func (l *life) burst(n int, kind string, f fate, bytes int) (events []*event) {
 	for range n {
 		if o := l.place(kind, f, strings.Repeat("x", bytes)); o != nil {
-			for l.stormy && l.dice.chance(0.15) {
+			for l.stormy && l.dice.Chance(0.15) {
 				l.advance(o)
 			}
 			events = append(events, slices.Clone(o.events)...)
@@ -103,6 +105,6 @@ func (l *life) burst(n int, kind string, f fate, bytes int) (events []*event) {
 func (l *life) trickle(n int, interval time.Duration, kind string, f fate) {
 	for range n {
 		l.burst(1, kind, f, 0)
-		l.wait(interval)
+		l.Wait(interval)
 	}
 }

@@ -79,7 +79,7 @@ func (j *judge) with(do func()) {
 // named holds the rule that one key makes one object.
 func (j *judge) named(o *object, id string) {
 	if o.id != "" && o.id != id {
-		j.fail("once", "the key of %s %d has made both %s and %s", o.kind, o.number, o.id, id)
+		j.Fail("once", "the key of %s %d has made both %s and %s", o.kind, o.number, o.id, id)
 	}
 	o.id = id
 }
@@ -110,16 +110,16 @@ func (j *judge) saw(id string, body []byte) *event {
 	o := j.objects[sent.Data.Metadata.Number]
 	i := slices.IndexFunc(o.events, func(e *event) bool { return sent.Type == o.kind+"."+e.status })
 	if err != nil || i < 0 || sent.ID != id {
-		j.fail("once", "nobody asked for %s: %.200s", id, body)
+		j.Fail("once", "nobody asked for %s: %.200s", id, body)
 		return &event{object: o}
 	}
 	e, hash := o.events[i], sha256.Sum256(body)
 	j.named(o, sent.Data.ID)
 	if e.id != "" && (e.id != id || e.hash != hash) {
-		j.fail("bytes", "%v came again with another id or other bytes", e)
+		j.Fail("bytes", "%v came again with another id or other bytes", e)
 	}
 	if !e.first() && !e.givenUp {
-		j.fail("order", "%v came before an earlier one was accepted", e)
+		j.Fail("order", "%v came before an earlier one was accepted", e)
 	}
 	e.id, e.hash, e.seen = id, hash, time.Now()
 	return e
@@ -182,12 +182,12 @@ func (j *judge) lacking(all []*event, what string, done func(*event) bool) func(
 func (j *judge) mayBeGone(o *object, surely bool) (may bool) {
 	b := j.box
 	j.with(func() {
-		last, keep := o.events[len(o.events)-1], b.retainOpen
+		last, keep := o.events[len(o.events)-1], b.RetainOpen
 		finished := last.status == "cancelled"
 		if finished {
-			keep = b.retain
+			keep = b.Retain
 		}
-		least, most := b.computer.since(o.changed)
+		least, most := b.clock.since(o.changed)
 		if surely {
 			most = least - 2*time.Minute
 		}
@@ -206,29 +206,29 @@ func (j *judge) mayBeGone(o *object, surely bool) (may bool) {
 func (j *judge) audit(o *object) {
 	b := j.box
 	mayBeGone := j.mayBeGone(o, false)
-	if got := b.call(b.client, "GET", o.path(), "", ""); got.status != 200 && !mayBeGone {
-		j.fail("kept", "%s %d is gone, though it is young or was not handed on: %v", o.kind, o.number, got)
+	if got := b.Call(b.client, "GET", o.path(), "", ""); got.Status != 200 && !mayBeGone {
+		j.Fail("kept", "%s %d is gone, though it is young or was not handed on: %v", o.kind, o.number, got)
 	}
-	least, most := b.computer.since(o.placed)
-	inWindow := most < b.ttl
+	least, most := b.clock.since(o.placed)
+	inWindow := most < b.TTL
 	if !inWindow && (o.kind != "order" || mayBeGone) {
 		return // a retry would rightly make another
 	}
-	got := b.call(b.client, "POST", "/"+o.kind+"s", fmt.Sprint(o.number), o.request)
-	switch replayed := got.replayed && got.body == o.response; {
-	case replayed && least > b.ttl:
-		j.fail("window", "the key of order %d still replays after %s", o.number, least)
+	got := b.Call(b.client, "POST", "/"+o.kind+"s", fmt.Sprint(o.number), o.request)
+	switch replayed := got.Replayed && got.Body == o.response; {
+	case replayed && least > b.TTL:
+		j.Fail("window", "the key of order %d still replays after %s", o.number, least)
 	case !replayed && inWindow:
-		j.fail("window", "after %s the key of %s %d gets %v", most, o.kind, o.number, got)
-	case !replayed && got.status != 422 && !got.diskFull():
-		j.fail("once", "a late retry of order %d gets %v", o.number, got)
+		j.Fail("window", "after %s the key of %s %d gets %v", most, o.kind, o.number, got)
+	case !replayed && got.Status != 422 && !got.DiskFull():
+		j.Fail("once", "a late retry of order %d gets %v", o.number, got)
 	}
 }
 
 // freed holds the rule that retention does delete.
 func (j *judge) freed(o *object) {
-	if j.mayBeGone(o, true) && j.box.call(j.box.client, "GET", o.path(), "", "").status != 404 {
-		j.fail("freed", "%s %d is still kept", o.kind, o.number)
+	if j.mayBeGone(o, true) && j.box.Call(j.box.client, "GET", o.path(), "", "").Status != 404 {
+		j.Fail("freed", "%s %d is still kept", o.kind, o.number)
 	}
 }
 

@@ -16,7 +16,10 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"time"
+
+	"orderd/internal/testutil/simhost"
 )
 
 // fate is what the receiver does with an object's events, until it is mended.
@@ -37,6 +40,7 @@ type mood struct {
 	status     int           // what it answers to everything, if not 0
 	retryAfter time.Duration // with that status
 	portal     bool          // a web page answers in its place
+	proxy      string        // the status line with which the proxy refuses to connect
 
 	work     time.Duration // for each event
 	workers  int           // 0 has no limit
@@ -49,6 +53,7 @@ func (m mood) String() string {
 	return describe(fmt.Sprint("status ", cmp.Or(m.status, http.StatusOK)), map[string]bool{
 		fmt.Sprint("Retry-After ", m.retryAfter): m.retryAfter > 0, "a portal": m.portal, "a rate limit": m.allow != nil,
 		fmt.Sprint(m.workers, " workers of ", m.work): m.workers > 0, "no queue": m.turnAway,
+		fmt.Sprintf("a proxy that says %q", m.proxy): m.proxy != "",
 	})
 }
 
@@ -56,7 +61,8 @@ func (m mood) String() string {
 type receiver struct {
 	*life
 	url, caFile string
-	listener    *listener
+	listener    *simhost.Listener
+	moves       atomic.Int64 // older connections lead to where it used to be
 
 	mu      sync.Mutex
 	mood    mood
@@ -65,28 +71,28 @@ type receiver struct {
 	freeAt  time.Time // the workers' queue
 }
 
-type routeKey struct{}
+type movesKey struct{}
 
-// routed is a connection that knows its way over the link.
-type routed struct {
+// accepted is a connection, and how often the receiver had moved when it was opened.
+type accepted struct {
 	net.Conn
-	route *route
+	moves int64
 }
 
 func newReceiver(l *life, dir string) *receiver {
-	r := &receiver{life: l, url: "http://hq.test/shop", listener: newListener(l.ended)}
+	r := &receiver{life: l, url: "http://hq.test/shop", listener: simhost.NewListener(l.ended)}
 	server := &http.Server{Handler: r, ErrorLog: log.New(io.Discard, "", 0), Protocols: new(http.Protocols)}
 	server.Protocols.SetHTTP1(true)
 	server.ConnContext = func(ctx context.Context, c net.Conn) context.Context {
 		if secure, ok := c.(*tls.Conn); ok {
 			c = secure.NetConn()
 		}
-		return context.WithValue(ctx, routeKey{}, c.(routed).route)
+		return context.WithValue(ctx, movesKey{}, c.(accepted).moves)
 	}
-	if l.dice.chance(0.3) {
+	if l.dice.Chance(0.3) {
 		r.url, r.caFile = "https://hq.test/shop", filepath.Join(dir, "ca.pem")
 		server.TLSConfig = r.certify()
-		server.Protocols.SetHTTP2(l.dice.chance(0.5))
+		server.Protocols.SetHTTP2(l.dice.Chance(0.5))
 		l.tasks.Go(func() { _ = server.ServeTLS(r.listener, "", "") })
 	} else {
 		l.tasks.Go(func() { _ = server.Serve(r.listener) })
@@ -98,15 +104,13 @@ func (r *receiver) certify() *tls.Config {
 	public, private, _ := ed25519.GenerateKey(nil)
 	template := &x509.Certificate{DNSNames: []string{"hq.test"}, NotAfter: time.Now().AddDate(1, 0, 0)}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	r.must(err)
-	r.must(os.WriteFile(r.caFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), 0o600))
+	r.Must(err)
+	r.Must(os.WriteFile(r.caFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), 0o600))
 	return &tls.Config{
 		Certificates:     []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: private}},
 		CurvePreferences: []tls.CurveID{tls.X25519}, // the quickest
 	}
 }
-
-func (r *receiver) accept(c net.Conn, over *route) { r.listener.offer(routed{c, over}) }
 
 func (r *receiver) set(m mood) {
 	r.mu.Lock()
@@ -127,9 +131,7 @@ func (r *receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 		panic(http.ErrAbortHandler)
 	}
 	e := r.judge.saw(req.Header.Get("Webhook-Id"), body)
-	r.link.mu.Lock()
-	moved := req.Context().Value(routeKey{}).(*route).old
-	r.link.mu.Unlock()
+	moved := req.Context().Value(movesKey{}).(int64) < r.moves.Load()
 	r.mu.Lock()
 	m, f := r.mood, e.object.fate
 	if r.mended {
@@ -154,7 +156,7 @@ func (r *receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
 	case f == refused:
 		status = http.StatusUnprocessableEntity
 	case f == hangs:
-		sleep(req.Context(), time.Hour)
+		simhost.Sleep(req.Context(), time.Hour)
 		panic(http.ErrAbortHandler)
 	}
 	r.judge.answered(e, status, retryAfter)
@@ -183,7 +185,7 @@ func (r *receiver) work(m mood) bool {
 	}
 	r.working++
 	r.mu.Unlock()
-	sleep(r.ended, time.Until(done))
+	simhost.Sleep(r.ended, time.Until(done))
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.working--
