@@ -111,6 +111,20 @@ class ExampleTest(unittest.TestCase):
             self.assertEqual(first[:2], (201, path + "/1"))
             self.assertEqual(self.b.post(path, body, path), first)
 
+    def test_an_action_gets_the_paths_parameters(self) -> None:
+        self.a.post("one")
+        self.a.post("two")
+        for id in ["3", "two", "%00", "%ff", "9" * 30]:
+            got = self.a.post("k", "", f"/parcels/{id}/returns")
+            self.assertEqual(got.status, 404, id)
+        first = self.a.post("k", "", "/parcels/%32/returns")
+        self.assertEqual(first[:2], (201, "/returns/1"))
+        self.assertEqual(self.b.post("k", "", "/parcels/%32/returns"), first)
+        other = self.b.post("k", "", "/parcels/1/returns")
+        self.assertEqual(other.status, 422)
+        self.assertEqual(self.count("returns WHERE parcel = 2"), 1)
+        self.assertEqual(self.count("returns"), 1)
+
     def test_what_postgresql_cannot_store_is_refused(self) -> None:
         got = self.a.post("k", r'{"address":"a\u0000"}', "/pickups")
         self.assertEqual(got.status, 400)

@@ -1,9 +1,11 @@
 package main
 
 import (
+	"database/sql"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/http"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
@@ -11,6 +13,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"orderd/examples/go/idempotent"
 )
 
 func must(t *testing.T, err error) {
@@ -26,12 +30,13 @@ func TestTheFingerprintAgreesWithEveryCase(t *testing.T) {
 		Bytes                                []byte `json:"body_base64"`
 	}
 	file, err := os.ReadFile("../fingerprint-cases.json")
-	must(t, errors.Join(err, json.Unmarshal(file, &cases)))
+	must(t, err)
+	must(t, json.Unmarshal(file, &cases))
 	if len(cases) == 0 {
 		t.Fatal("there are no cases")
 	}
 	for _, c := range cases {
-		canonical, hash, err := fingerprint(strings.NewReader(c.Body + string(c.Bytes)))
+		canonical, hash, err := idempotent.Fingerprint(strings.NewReader(c.Body + string(c.Bytes)))
 		if (err != nil) != (c.Refused != "") || string(canonical) != c.Canonical || hash != c.Hash {
 			t.Errorf("%s: got %s, %s, %v", c.Name, canonical, hash, err)
 		}
@@ -40,23 +45,32 @@ func TestTheFingerprintAgreesWithEveryCase(t *testing.T) {
 
 // service is the example on a new database, with a clock that the test moves.
 type service struct {
-	t   *testing.T
-	db  database
-	now time.Time
+	t       *testing.T
+	db      *sql.DB
+	handler http.Handler
+	keys    *idempotent.Keys
+	now     time.Time
 }
 
 func newService(t *testing.T) *service {
 	db, err := openSQLite(filepath.Join(t.TempDir(), "parcels.db"))
 	must(t, err)
 	t.Cleanup(func() { db.Close() })
-	return &service{t, db, time.Now()}
+	s := &service{t: t, db: db, now: time.Now()}
+	s.keys, err = idempotent.New(t.Context(), idempotent.Config{
+		DB: db, Dialect: idempotent.SQLite, Client: clientName, Window: time.Hour,
+		Now: func() time.Time { return s.now },
+	})
+	must(t, err)
+	s.handler = routes(s.keys)
+	return s
 }
 
 func (s *service) post(client, key, path, body string) string {
 	w, r := httptest.NewRecorder(), httptest.NewRequest("POST", path, strings.NewReader(body))
 	r.Header.Set("Authorization", "Bearer "+client)
 	r.Header.Set("Idempotency-Key", key)
-	routes(keys{s.db, time.Hour, func() time.Time { return s.now }}).ServeHTTP(w, r)
+	s.handler.ServeHTTP(w, r)
 	return fmt.Sprint(w.Code, " ", w.Body)
 }
 
@@ -70,7 +84,8 @@ func (s *service) want(want, client, key, path, body string) {
 func (s *service) wantParcels(want int) {
 	s.t.Helper()
 	var got int
-	if must(s.t, s.db.QueryRow(`SELECT count(*) FROM parcels`).Scan(&got)); got != want {
+	must(s.t, s.db.QueryRow(`SELECT count(*) FROM parcels`).Scan(&got))
+	if got != want {
 		s.t.Errorf("%d parcels, want %d", got, want)
 	}
 }
@@ -78,14 +93,14 @@ func (s *service) wantParcels(want int) {
 func TestAKeyHoldsOneRequestOfOneClientForOneWindow(t *testing.T) {
 	s := newService(t)
 	s.want(`400`, "alice", "k", "/parcels", `{"grams":0}`)
-	s.want(`201 {"id":1,"grams":5}`, "alice", "k", "/parcels", `{"grams":5}`)
+	s.want(`201 {"id":1}`, "alice", "k", "/parcels", `{"grams":5}`)
 	s.want(`422 {"error":"idempotency_payload_mismatch"}`, "alice", "k", "/parcels", `{"grams":0}`)
 	s.want(`422 {"error":"idempotency_endpoint_mismatch"}`, "alice", "k", "/pickups", `{"address":"Dock 4"}`)
-	s.want(`201 {"id":2,`, "bob", "k", "/parcels", `{"grams":5}`)
+	s.want(`201 {"id":2}`, "bob", "k", "/parcels", `{"grams":5}`)
 	s.now = s.now.Add(time.Hour - time.Millisecond)
-	s.want(`201 {"id":1,"grams":5}`, "alice", `"k"`, "/parcels", `{"note":null, "grams":5.0}`)
+	s.want(`201 {"id":1}`, "alice", `"k"`, "/parcels", `{"note":null, "grams":5.0}`)
 	s.now = s.now.Add(time.Millisecond)
-	s.want(`201 {"id":3,`, "alice", "k", "/parcels", `{"grams":6}`)
+	s.want(`201 {"id":3}`, "alice", "k", "/parcels", `{"grams":6}`)
 	s.wantParcels(3)
 }
 
@@ -93,7 +108,7 @@ func TestRivalsAllGetTheWinnersResponse(t *testing.T) {
 	s := newService(t)
 	var rivals sync.WaitGroup
 	for range 16 {
-		rivals.Go(func() { s.want(`201 {"id":1,`, "alice", "k", "/parcels", `{"grams":5}`) })
+		rivals.Go(func() { s.want(`201 {"id":1}`, "alice", "k", "/parcels", `{"grams":5}`) })
 	}
 	rivals.Wait()
 	s.wantParcels(1)
@@ -112,9 +127,66 @@ func TestBadInputIsRefused(t *testing.T) {
 	for _, key := range []string{"", `"k`, `""`, "é", strings.Repeat("k", 256)} {
 		s.want(`400`, "alice", key, "/parcels", `{"grams":5}`)
 	}
+	s.want(`401`, "", "k", "/parcels", `{"grams":5}`)
+	s.want(`400`, "alice", "k", "/parcels?a=\xff", `{"grams":5}`)
 	many := strings.Repeat("9", 60_000)
 	for _, grams := range []string{many, "1e" + many, "1e-" + many, "1.5", `"5"`, "true", strings.Repeat("[", 60_000), "5" + strings.Repeat(" ", 64<<10)} {
 		s.want(`400`, "alice", "k", "/parcels", `{"grams":`+grams+`}`)
 	}
 	s.wantParcels(0)
+}
+
+func TestAKeyIsBoundToThePathsParametersAndTheQuery(t *testing.T) {
+	s := newService(t)
+	s.want(`201 {"id":1}`, "alice", "a", "/parcels", `{"grams":5}`)
+	s.want(`201 {"id":2}`, "alice", "b", "/parcels", `{"grams":5}`)
+	s.want(`404`, "bob", "k", "/parcels/2/returns", "")
+	s.want(`404`, "alice", "k", "/parcels/two/returns", "")
+	s.want(`201 {"id":1}`, "alice", "k", "/parcels/2/returns", "")
+	s.want(`201 {"id":1}`, "alice", "k", "/parcels/2/returns", "")
+	s.want(`422 {"error":"idempotency_endpoint_mismatch"}`, "alice", "k", "/parcels/1/returns", "")
+	s.want(`422 {"error":"idempotency_endpoint_mismatch"}`, "alice", "k", "/parcels/2/returns?express=1", "")
+}
+
+func TestAnActionThatDoesNotSucceedIsUndone(t *testing.T) {
+	for name, c := range map[string]struct {
+		response idempotent.Response
+		err      error
+		want     string
+	}{
+		"a refusal":               {response: idempotent.Refuse(409, "no"), want: `409 {"error":"no"}`},
+		"an error":                {response: idempotent.Response{Status: 201}, err: errors.New("on purpose"), want: "500"},
+		"no status":               {want: "500"},
+		"a body that is not JSON": {response: idempotent.Response{Status: 201, Body: t.Name}, want: "500"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newService(t)
+			s.handler = s.keys.Handle(func(tx *sql.Tx, r *http.Request) (idempotent.Response, error) {
+				_, err := sendParcel(tx, r)
+				must(t, err)
+				return c.response, c.err
+			})
+			s.want(c.want, "alice", "k", "/parcels", `{"grams":5}`)
+			s.wantParcels(0)
+			s.handler = routes(s.keys)
+			s.want(`201`, "alice", "k", "/parcels", `{"grams":6}`)
+		})
+	}
+}
+
+func TestAConfigThatWouldBreakTheRulesIsRefused(t *testing.T) {
+	db, err := sql.Open("sqlite", filepath.Join(t.TempDir(), "plain.db"))
+	must(t, err)
+	defer db.Close()
+	for want, config := range map[string]idempotent.Config{
+		"Client":       {DB: db, Dialect: idempotent.SQLite, Window: time.Hour},
+		"window":       {DB: db, Dialect: idempotent.SQLite, Client: clientName},
+		"Dialect":      {DB: db, Client: clientName, Window: time.Hour},
+		"busy timeout": {DB: db, Dialect: idempotent.SQLite, Client: clientName, Window: time.Hour},
+	} {
+		_, err := idempotent.New(t.Context(), config)
+		if err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want an error about the %s", err, want)
+		}
+	}
 }

@@ -16,9 +16,10 @@ import sqlite3
 import threading
 import time
 import traceback
+import urllib.parse
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, Protocol
 
@@ -27,6 +28,8 @@ from typing import Any, Protocol
 TABLES = """
 CREATE TABLE IF NOT EXISTS parcels (
     id INTEGER PRIMARY KEY, client TEXT NOT NULL, grams INTEGER NOT NULL);
+CREATE TABLE IF NOT EXISTS returns (
+    id INTEGER PRIMARY KEY, parcel BIGINT NOT NULL);
 CREATE TABLE IF NOT EXISTS pickups (
     id INTEGER PRIMARY KEY, client TEXT NOT NULL, address TEXT NOT NULL);
 """
@@ -50,6 +53,19 @@ def send_parcel(sql: SQL, request: Request) -> Response:
                     f"/parcels/{id}")
 
 
+def return_parcel(sql: SQL, request: Request) -> Response:
+    parcel = request.params["id"]
+    if not re.fullmatch(r"[0-9]{1,18}", parcel):
+        raise Refusal(404, "there is no such parcel")
+    rows = sql("INSERT INTO returns (parcel) SELECT id FROM parcels"
+               " WHERE id = %s AND client = %s RETURNING id",
+               int(parcel), request.client)
+    if not rows:
+        raise Refusal(404, "there is no such parcel")
+    [(id,)] = rows
+    return Response(201, json.dumps({"id": id}), f"/returns/{id}")
+
+
 def book_pickup(sql: SQL, request: Request) -> Response:
     address = json.loads(request.payload).get("address")
     # PostgreSQL's text cannot hold U+0000.
@@ -61,7 +77,11 @@ def book_pickup(sql: SQL, request: Request) -> Response:
     return Response(201, json.dumps({"id": id}), f"/pickups/{id}")
 
 
-ROUTES = {"POST /parcels": send_parcel, "POST /pickups": book_pickup}
+ROUTES = {
+    "POST /parcels": send_parcel,
+    "POST /parcels/{id}/returns": return_parcel,
+    "POST /pickups": book_pickup,
+}
 
 
 def main() -> None:
@@ -180,6 +200,7 @@ class Request:
     key: str
     endpoint: str  # the method and path
     payload: bytes  # the body, in canonical form
+    params: Mapping[str, str] = field(default_factory=dict)  # from the path
 
     @property
     def hash(self) -> str:
@@ -282,6 +303,16 @@ class Server(ThreadingHTTPServer):
         super().__init__(("127.0.0.1", port), handler or Handler)
         self.keys, self.routes = keys, routes
 
+    def route(self, endpoint: str) -> tuple[Action, dict[str, str]]:
+        """Find the action, and the value of each {name} in its route."""
+        for route, action in self.routes.items():
+            pattern = re.sub(r"\\{(\w+)\\}", r"(?P<\1>[^/]+)",
+                             re.escape(route))
+            if match := re.fullmatch(pattern, endpoint):
+                return action, {name: urllib.parse.unquote(value)
+                                for name, value in match.groupdict().items()}
+        raise Refusal(404, "there is no such endpoint")
+
 
 class Handler(BaseHTTPRequestHandler):
     server: Server
@@ -291,8 +322,17 @@ class Handler(BaseHTTPRequestHandler):
         self.answer(self.post)
 
     def post(self) -> Response:
-        request = self.read_request()
-        action = self.server.routes[request.endpoint]
+        body = self.read_body()
+        endpoint = self.command + " " + self.path.partition("?")[0]
+        if not re.fullmatch(r"[ -~]+", endpoint):
+            raise Refusal(400, "the path must be percent-encoded")
+        action, params = self.server.route(endpoint)
+        client = authenticate(self.headers.get("Authorization", ""))
+        key = self.read_key()
+        try:
+            request = Request(client, key, endpoint, canonical(body), params)
+        except (ValueError, RecursionError) as error:
+            raise Refusal(400, f"bad JSON: {error}") from error
         return self.server.keys.once(request, action)
 
     def answer(self, respond: Callable[[], Response]) -> None:
@@ -315,17 +355,18 @@ class Handler(BaseHTTPRequestHandler):
         self.end_headers()
         self.wfile.write(body)
 
-    def read_request(self) -> Request:
-        length = self.headers.get("Content-Length", "")
+    def read_body(self) -> bytes:
+        length = self.headers.get("Content-Length", "0")
+        if "Transfer-Encoding" in self.headers:
+            raise Refusal(400, "send a Content-Length, and no chunks")
         if not re.fullmatch(r"[0-9]{1,5}", length) or int(length) > 64 * 1024:
             raise Refusal(400, "send a Content-Length of at most 64 KiB")
         body = self.rfile.read(int(length))
         if len(body) < int(length):
             raise Refusal(400, "the body ends early")
-        endpoint = self.command + " " + self.path.partition("?")[0]
-        if endpoint not in self.server.routes:
-            raise Refusal(404, "there is no such endpoint")
-        client = authenticate(self.headers.get("Authorization", ""))
+        return body
+
+    def read_key(self) -> str:
         key = self.headers.get("Idempotency-Key", "").strip(" \t")
         if key.startswith('"'):  # "abc" and abc are one key
             quoted = re.fullmatch(r'"((?:[^"\\]|\\["\\])*)"', key)
@@ -333,10 +374,7 @@ class Handler(BaseHTTPRequestHandler):
         if not re.fullmatch(r"[ -~]{1,255}", key):
             raise Refusal(400, "send an Idempotency-Key of 1 to 255 printable"
                                " ASCII characters")
-        try:
-            return Request(client, key, endpoint, canonical(body))
-        except (ValueError, RecursionError) as error:
-            raise Refusal(400, f"bad JSON: {error}") from error
+        return key
 
 
 # ---- The fingerprint ----

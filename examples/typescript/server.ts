@@ -4,6 +4,7 @@
 import { createHash } from "node:crypto";
 import { realpathSync } from "node:fs";
 import { createServer, type IncomingMessage } from "node:http";
+import { unescape } from "node:querystring";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { parseArgs } from "node:util";
@@ -14,6 +15,8 @@ import pg from "pg";
 const tables = `
 CREATE TABLE IF NOT EXISTS parcels (
   id BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY, client TEXT NOT NULL, grams INTEGER NOT NULL);
+CREATE TABLE IF NOT EXISTS returns (
+  id BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY, parcel BIGINT NOT NULL);
 CREATE TABLE IF NOT EXISTS pickups (
   id BIGINT GENERATED ALWAYS AS IDENTITY PRIMARY KEY, client TEXT NOT NULL, address TEXT NOT NULL);`;
 
@@ -35,6 +38,16 @@ async function sendParcel(tx: pg.PoolClient, request: Request): Promise<Response
   return { status: 201, location: `/parcels/${id}`, body: JSON.stringify({ id, grams }) };
 }
 
+async function returnParcel(tx: pg.PoolClient, request: Request): Promise<Response> {
+  const parcel = request.params.id ?? "";
+  if (!/^\d{1,18}$/.test(parcel)) throw new Refusal(404, "there is no such parcel");
+  const { rows } = await tx.query<{ id: string }>(
+    "INSERT INTO returns (parcel) SELECT id FROM parcels WHERE id = $1 AND client = $2 RETURNING id", [parcel, request.client]);
+  if (!rows[0]) throw new Refusal(404, "there is no such parcel");
+  const id = Number(rows[0].id);
+  return { status: 201, location: `/returns/${id}`, body: JSON.stringify({ id }) };
+}
+
 async function bookPickup(tx: pg.PoolClient, request: Request): Promise<Response> {
   const { address } = JSON.parse(request.payload) as { address?: unknown };
   if (typeof address !== "string" || !address || address.includes("\0")) { // PostgreSQL's text cannot hold it
@@ -46,7 +59,11 @@ async function bookPickup(tx: pg.PoolClient, request: Request): Promise<Response
   return { status: 201, location: `/pickups/${id}`, body: JSON.stringify({ id }) };
 }
 
-const routes = new Map<string, Action>([["POST /parcels", sendParcel], ["POST /pickups", bookPickup]]);
+const routes = new Map<string, Action>([
+  ["POST /parcels", sendParcel],
+  ["POST /parcels/{id}/returns", returnParcel],
+  ["POST /pickups", bookPickup],
+]);
 
 async function main(): Promise<void> {
   const { values } = parseArgs({
@@ -89,6 +106,7 @@ interface Request {
   client: string;
   key: string;
   endpoint: string; // the method and path
+  params: Record<string, string>; // the value of each {name} in the route
   hash: string; // of the payload
   payload: string; // the body, in canonical form. JSON.parse rounds its long numbers, so take money as strings
 }
@@ -186,11 +204,10 @@ function serve(pool: pg.Pool, windowMs: number) {
     try {
       const body = await readBody(message);
       const endpoint = `${message.method} ${message.url?.split("?")[0]}`;
-      const action = routes.get(endpoint);
-      if (!action) throw new Refusal(404, "there is no such endpoint");
+      const { action, params } = route(endpoint);
       const client = authenticate(message.headers.authorization);
       const key = readKey(message.headersDistinct["idempotency-key"]?.[0]);
-      return await once(pool, windowMs, { client, key, endpoint, ...fingerprint(body) }, action);
+      return await once(pool, windowMs, { client, key, endpoint, params, ...fingerprint(body) }, action);
     } catch (error) {
       if (error instanceof Refusal) return error.response;
       console.error(error);
@@ -204,6 +221,24 @@ function serve(pool: pg.Pool, windowMs: number) {
       out.writeHead(status, { "Content-Type": "application/json" }).end(body);
     });
   });
+}
+
+/** Finds the action, and the value of each {name} in its route. */
+function route(endpoint: string): { action: Action; params: Record<string, string> } {
+  const segments = endpoint.split("/");
+  for (const [pattern, action] of routes) {
+    const parts = pattern.split("/");
+    if (parts.length !== segments.length) continue;
+    const params: Record<string, string> = {};
+    const matches = parts.every((part, i) => {
+      const segment = segments[i] ?? "";
+      if (!part.startsWith("{")) return part === segment;
+      params[part.slice(1, -1)] = unescape(segment);
+      return segment !== "";
+    });
+    if (matches) return { action, params };
+  }
+  throw new Refusal(404, "there is no such endpoint");
 }
 
 async function readBody(message: IncomingMessage): Promise<Buffer> {
