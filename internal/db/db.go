@@ -35,6 +35,9 @@ var (
 	// is quite full. The room in between lets orderd deliver and delete.
 	ErrDiskFull = fmt.Errorf("%w: the disk is full", ErrUnavailable)
 
+	// ErrReadOnly refuses a write to a PostgreSQL that its host has made read-only.
+	ErrReadOnly = fmt.Errorf("%w: default_transaction_read_only is on", ErrUnavailable)
+
 	// ErrNoRows is what Scan returns for an empty result of QueryRow. It is
 	// database/sql's own.
 	ErrNoRows = sql.ErrNoRows

@@ -1,65 +1,47 @@
 package postgres
 
+// The steady clock, now_ms(), is PostgreSQL's own clock plus an offset. The offset is
+// 0 unless the deployment was copied from SQLite, whose two clocks can drift apart.
+
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"orderd/internal/db"
 )
 
-// offset is how far now_ms() is ahead of the database's own time. Only a copy sets
-// it. One may come until the database has a client, so till then it is read anew.
-func (d *DB) offset() (offset db.Time, _ error) {
-	if final := d.finalOffset.Load(); final != nil {
-		return *final, nil
-	}
-	var final bool
-	err := d.QueryRow(`SELECT coalesce(max(steady - wall), 0), EXISTS (SELECT FROM clients) FROM clock`).Scan(&offset, &final)
-	if err == nil && final {
-		d.finalOffset.Store(new(offset))
-	}
-	return offset, err
-}
+const (
+	clockOffsetSQL = `coalesce((SELECT steady - wall FROM clock WHERE id = 1), 0)`
+	wallClockSQL   = `floor(date_part('epoch', statement_timestamp()) * 1000)::bigint`
+)
 
-// Wall implements db.DB.
+// Wall implements db.DB. A copy can change the offset under a running server, so
+// every QueryRow and every transaction reads it again. It is therefore as fresh as
+// the steady time that the caller got from one of those.
 func (d *DB) Wall(steady db.Time) db.Time {
-	offset, _ := d.offset() // none, if it was never read and cannot be now
-	return steady - offset
+	return steady - db.Time(d.clockOffset.Load())
 }
 
-// Load has fill put rows into the tables at url, in one transaction, which makes
-// them if they are missing. The steady clock then goes on from now.
-func Load(ctx context.Context, url string, now db.Moment, fill func(tx pgx.Tx, tables []string) error) error {
-	started := time.Now()
-	config, err := parseURL(url)
-	if err != nil {
+// setClock makes now_ms() go on from steady.
+func setClock(ctx context.Context, tx pgx.Tx, steady db.Time) error {
+	var wall db.Time
+	if err := tx.QueryRow(ctx, `SELECT `+wallClockSQL).Scan(&wall); err != nil {
 		return err
 	}
-	return setUp(ctx, config, true, func(tx pgx.Tx) error {
-		names, err := tables(ctx, tx)
-		if err == nil {
-			err = fill(tx, names)
-		}
-		if err != nil {
-			return err
-		}
-		return setClock(ctx, tx, now.Steady.Add(time.Since(started)))
-	})
-}
-
-// setClock makes now_ms() go on from steady, or from the database's own time if
-// that is near. The offset is written into it, so that it reads no table.
-func setClock(ctx context.Context, tx pgx.Tx, steady db.Time) error {
-	const wall = `floor(date_part('epoch', statement_timestamp()) * 1000)::bigint`
-	var offset int64
-	err := tx.QueryRow(ctx, `SELECT CASE WHEN abs($1 - now) > $2 THEN $1 - now ELSE 0 END FROM (SELECT `+wall+` AS now) t`,
-		int64(steady), deadline.Milliseconds()).Scan(&offset)
-	if err == nil {
-		_, err = tx.Exec(ctx, fmt.Sprintf(`DELETE FROM clock; INSERT INTO clock VALUES (1, 0, %[2]d, 0);
-			CREATE OR REPLACE FUNCTION now_ms() RETURNS bigint LANGUAGE sql STABLE AS $$ SELECT %[1]s + %[2]d $$`, wall, offset))
+	offset := int64(steady - wall)
+	if max(offset, -offset) <= timeout.Milliseconds() {
+		offset = 0 // that is only the delay between the two readings
 	}
+	if _, err := tx.Exec(ctx, `DELETE FROM clock`); err != nil {
+		return err
+	}
+	if _, err := tx.Exec(ctx, `INSERT INTO clock (id, wall, steady, behind) VALUES (1, 0, $1, 0)`, offset); err != nil {
+		return err
+	}
+	// The offset is also written into the function, so that calling it reads no table.
+	_, err := tx.Exec(ctx, fmt.Sprintf(
+		`CREATE OR REPLACE FUNCTION now_ms() RETURNS bigint LANGUAGE sql STABLE AS $$ SELECT %s + %d $$`, wallClockSQL, offset))
 	return err
 }

@@ -1,113 +1,163 @@
 package postgres
 
+// Group commit. The writes that are waiting share one transaction, and so its three
+// round trips (BEGIN, all their statements, COMMIT) and its sync.
+//
+// One rule keeps them from affecting each other: a group commits only if every write
+// in it succeeds. A write that is refused, loses a race, fails or waits for a lock
+// leaves the group. The rest are rolled back and run again without it. The write
+// that left then runs solo, and only that result counts.
+//
+// A server runs one group at a time. Two at once are each smaller, and slower.
+
 import (
-	"cmp"
 	"errors"
 
 	"orderd/internal/db"
+	"orderd/internal/host"
 )
 
-// Waiting writes share a transaction, and so its round trips and its sync. One
-// rule keeps them apart: a group can only succeed. A write that is refused, loses
-// a race, fails or has to wait is taken out, and the rest are rolled back and
-// sent again without it. It then runs alone, and only that result counts.
-//
-// A server sends one group at a time. Two at once are each smaller, and slower.
 const (
 	// A group is full at either size, which bounds its memory and the wait behind it.
-	maxPerGroup   = 256
-	maxGroupBytes = 512 << 10
+	maxGroupWrites = 256
+	maxGroupBytes  = 512 << 10
 
-	maxSendings = 3 // after which every write of the group runs alone
+	// After this many attempts, every write of the group runs solo.
+	maxGroupAttempts = 3
 
-	// A group waits this long for a lock, which is time for a rival's commit. So
-	// neither a stuck key nor two groups that hold each other's keys stall it.
+	// groupLockTimeout is long enough for a rival to commit. It is short so that a
+	// stuck key, or two groups that hold each other's keys, do not stall the rest.
 	groupLockTimeout = "25ms"
-	noLockTimeout    = "0"
 )
 
-type group struct{ in, out []*db.Job[write] }
+// errRunSolo tells the caller of a job that shared a pipeline to run it again by itself.
+var errRunSolo = errors.New("this must be run by itself")
 
-func (d *DB) writeGroup(first *db.Job[write]) {
-	g, err := group{in: []*db.Job[write]{first}}, errAlone
-	for sent := 0; sent < maxSendings && len(g.in) > 0 && errors.Is(err, errAlone); sent++ {
-		err = d.transact(groupLockTimeout, func(t tx) error { return g.send(t, &d.grouped, sent == 0) })
-		if err != nil && !errors.Is(err, db.ErrUnavailable) {
-			err = errAlone // also if the commit was refused, and it is not known for whom
-		}
+// group is the writes that are trying to share a commit.
+type group struct {
+	queue   *db.Queue[write]
+	members []*db.Job[write]
+	left    []*db.Job[write] // former members, which will run solo
+}
+
+// runGroup is the worker of d.grouped.
+func (d *DB) runGroup(first *db.Job[write]) {
+	g := group{queue: &d.grouped, members: []*db.Job[write]{first}}
+	err := d.commitGroup(&g)
+	for _, job := range g.members {
+		job.Finish(err)
 	}
-	for _, j := range g.in {
-		j.Finish(err)
-	}
-	for _, j := range g.out { // last, so that a duplicate finds its winner committed
-		j.Finish(errAlone)
+	// These go last, so that a duplicate request finds its winner committed.
+	for _, job := range g.left {
+		job.Finish(errRunSolo)
 	}
 }
 
-// send runs the writes that are in, each in a copy of t, and takes out those that
-// do not simply succeed. If gather is set, those in waiting join them.
-func (g *group) send(t tx, waiting *db.Queue[write], gather bool) error {
-	b := batch{guards: map[guard]*statement{}}
-	var txs []*tx
-	for t.grouped = true; len(txs) < len(g.in); {
-		own := new(t)
-		if err := own.run(g.in[len(txs)].Work); cmp.Or(own.err, err) != nil {
-			own.err = errAlone
+// commitGroup returns the result for the writes that are still members at the end.
+func (d *DB) commitGroup(g *group) error {
+	for attempt := 1; attempt <= maxGroupAttempts && len(g.members) > 0; attempt++ {
+		err := d.transact(groupLockTimeout, func(t *transaction) error {
+			return g.run(t, attempt == 1)
+		})
+		if err == nil || errors.Is(err, db.ErrUnavailable) {
+			return err
+		}
+	}
+	// This is also the way out when COMMIT itself fails, and the culprit is unknown.
+	return errRunSolo
+}
+
+// run runs the members in t, and removes those that fail. It returns nil if t may commit.
+func (g *group) run(t *transaction, mayGrow bool) error {
+	txs, p := g.record(t, mayGrow)
+	if err := p.send(t.session); err != nil {
+		return err
+	}
+
+	var succeeded []*db.Job[write]
+	for i, job := range g.members {
+		if txs[i].failed() {
+			g.left = append(g.left, job)
 		} else {
-			b.add(own.held)
-		}
-		if txs = append(txs, own); gather && b.bytes < maxGroupBytes {
-			g.in = waiting.Fill(g.in, min(len(txs)+1, maxPerGroup))
+			succeeded = append(succeeded, job)
 		}
 	}
-	if len(b.statements) > 0 {
-		if ran, err := t.session.send(b.statements...); err != nil {
-			if t.session.conn.IsClosed() || ran == len(b.statements) {
-				return err
-			}
-			b.statements[ran].verdict = err
-		}
-	}
-	all := g.in
-	g.in = nil
-	for i, j := range all {
-		if cmp.Or(txs[i].err, firstVerdict(txs[i].held)) == nil {
-			g.in = append(g.in, j)
-		} else {
-			g.out = append(g.out, j)
-		}
-	}
-	if len(g.in) == 0 || firstVerdict(b.statements) != nil {
-		return errAlone
+	g.members = succeeded
+
+	// A write that failed before any of its statements was sent needs no rollback.
+	if len(g.members) == 0 || anyFailed(p.statements) {
+		return errRunSolo
 	}
 	return nil
 }
 
-// batch is the statements of a group.
-type batch struct {
+// record calls each member's function. It returns their groupTxs in the same order,
+// and the statements to send. With mayGrow, waiting writes join until the group is full.
+func (g *group) record(t *transaction, mayGrow bool) ([]*groupTx, *groupPipeline) {
+	var txs []*groupTx
+	p := &groupPipeline{shared: map[sharedKey]*statement{}}
+	for i := 0; i < len(g.members); i++ {
+		tx := &groupTx{transaction: t}
+		txs = append(txs, tx)
+		err := host.Recover(func() error { return g.members[i].Work(tx) })
+		if err != nil {
+			tx.needsSolo = true
+		}
+		if !tx.needsSolo {
+			p.add(tx)
+		}
+		// They join one at a time, since a write's size is known only once it has run.
+		if mayGrow && len(g.members) < maxGroupWrites && p.bytes < maxGroupBytes {
+			g.members = g.queue.Fill(g.members, len(g.members)+1)
+		}
+	}
+	return txs, p
+}
+
+// groupPipeline is the statements of all the writes in a group.
+type groupPipeline struct {
 	statements []*statement
-	guards     map[guard]*statement
+	shared     map[sharedKey]*statement // those of them that are oncePerGroup
 	bytes      int
 }
 
-type guard struct{ query, arg string }
+type sharedKey struct{ sql, arg string }
 
-// add appends a write's statements. A guard that is there already is not sent
-// again, but takes its twin's place in held: that is over half of an order's.
-func (b *batch) add(held []*statement) {
-	for i, st := range held {
-		if st.guard {
-			key := guard{st.query, st.args[0].(string)}
-			if first := b.guards[key]; first != nil {
-				held[i] = first
+// add appends a write's statements. Over half of an order's only check that the
+// market and the like are open. If the pipeline has such a check already, the write
+// shares its result.
+func (p *groupPipeline) add(tx *groupTx) {
+	for i, st := range tx.statements {
+		if st.oncePerGroup {
+			key := sharedKey{st.sql, st.args[0].(string)}
+			if earlier, ok := p.shared[key]; ok {
+				tx.statements[i] = earlier
 				continue
 			}
-			b.guards[key] = st
+			p.shared[key] = st
 		}
-		b.statements = append(b.statements, st)
+		p.statements = append(p.statements, st)
 		for _, arg := range st.args {
-			text, _ := arg.(string)
-			b.bytes += len(text)
+			if text, ok := arg.(string); ok {
+				p.bytes += len(text)
+			}
 		}
 	}
+}
+
+// send runs the pipeline. If one statement is at fault, the error goes into its
+// readErr. An error that concerns the whole group is returned.
+func (p *groupPipeline) send(s session) error {
+	if len(p.statements) == 0 {
+		return nil
+	}
+	succeeded, err := s.send(p.statements...)
+	if err == nil {
+		return nil
+	}
+	if succeeded == len(p.statements) || s.conn.IsClosed() || sqlState(err) == readOnlyTransaction {
+		return err
+	}
+	p.statements[succeeded].readErr = err
+	return nil
 }

@@ -47,7 +47,7 @@ func unlessClosed(gate string) write {
 // queue opens a database whose groups do not start, and queues the writes in
 // their order. run then sends them as one group, and returns their results.
 func queue(t *testing.T, url string, writes ...write) (d *DB, run func() []error) {
-	d, err := connect(t.Context(), url, true)
+	d, err := openWithoutGroups(t.Context(), url, true)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -60,7 +60,7 @@ func queue(t *testing.T, url string, writes ...write) (d *DB, run func() []error
 		apitest.Eventually(t, "the write is queued", func() bool { return d.Stats().Waiting > i })
 	}
 	return d, func() []error {
-		d.grouped.Add(d.writeGroup)
+		d.grouped.Add(d.runGroup)
 		all.Wait()
 		return results
 	}
@@ -218,12 +218,12 @@ func TestAClientDoesNotWaitBehindAnothersFlood(t *testing.T) {
 		"alone": func(tx db.Tx) error { return tx.Lock("a") },
 	} {
 		d, _ := queue(t, pgtest.URL(t)+"&pool_max_conns=3") // of which one is for writes that run alone
-		d.alone.Timeout = 0
+		d.solo.Timeout = 0
 		var all sync.WaitGroup
 		held, release := make(chan struct{}), make(chan struct{})
 		if name == "alone" {
-			d.grouped.Add(d.writeGroup)
-			all.Go(func() { _ = d.alone.Do(func(db.Tx) error { close(held); <-release; return nil }) })
+			d.grouped.Add(d.runGroup)
+			all.Go(func() { _ = d.solo.Do(func(db.Tx) error { close(held); <-release; return nil }) })
 			<-held
 		}
 		var ahead uint64
@@ -239,11 +239,11 @@ func TestAClientDoesNotWaitBehindAnothersFlood(t *testing.T) {
 				}
 			})
 			apitest.Eventually(t, "the write is queued", func() bool {
-				return d.alone.Waiting() > i || name == "large" && d.grouped.Waiting() > i
+				return d.solo.Waiting() > i || name == "large" && d.grouped.Waiting() > i
 			})
 		}
 		if close(release); name == "large" {
-			d.grouped.Add(d.writeGroup)
+			d.grouped.Add(d.runGroup)
 		}
 		if all.Wait(); ahead > 3 {
 			t.Errorf("%s: it waited for %d commits", name, ahead)

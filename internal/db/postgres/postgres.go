@@ -1,83 +1,92 @@
-// Package postgres keeps orderd's data in a PostgreSQL database that many
-// servers share. Transactions overlap, and waiting writes share one: group.go.
+// Package postgres implements db.DB on a PostgreSQL database that many servers share.
+//
+// Most of a request's time would go to round trips and to the commit's sync. So
+// statements are pipelined (sent together, without waiting for each result), and the
+// writes that wait at the same moment share a transaction (group commit).
+//
+// Read the files in this order:
+//
+//	session.go    a pipeline of statements on one connection
+//	read.go       queries outside a transaction
+//	commit.go     BEGIN and COMMIT
+//	solo.go       a write that has a transaction to itself
+//	group.go      group commit, with grouptx.go
+//	settled.go    how the feed avoids skipping an event that commits late
+//	stalled.go    ending the sessions of a server that has died
+//	sequences.go  keeping sequences ahead of the rows
+//
+// The other files open the database and manage its connections.
 package postgres
 
 import (
-	"cmp"
-	"context"
 	"errors"
 	"sync/atomic"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgxpool"
-
 	"orderd/internal/db"
 )
 
-// deadline bounds the wait for a turn, and then the query or the transaction.
-const deadline = 5 * time.Second
+// timeout bounds the wait in a queue, and then again the query or the transaction.
+const timeout = 5 * time.Second
 
 // DB is a db.DB on PostgreSQL.
 type DB struct {
-	// Reads have their own connections, so they go on while writes are stuck.
-	readers, writers *pgxpool.Pool
-	lookUps          db.Queue[*statement]
-	grouped, alone   db.Queue[write]
-	places           *db.WriteLimiter
+	// Reads have their own connections, so that they go on while writes are stuck.
+	readers *pool
+	writers *pool
 
-	finalOffset      atomic.Pointer[db.Time]
-	ids              db.IDs
-	notified         db.Signal
-	probe            db.Probe
-	written, commits atomic.Uint64
+	lookups db.Queue[*statement] // calls of QueryRow, which share a pipeline
+	grouped db.Queue[write]      // writes that may share a transaction
+	solo    db.Queue[write]      // writes that need their own
+	limiter *db.WriteLimiter
+
+	prologueSQL string       // built once, since every transaction sends it
+	clockOffset atomic.Int64 // see Wall
+	ids         db.IDs
+	notified    db.Signal
+	probe       db.Probe
+	writes      atomic.Uint64
+	commits     atomic.Uint64
 }
 
+// write is the function that is given to Write or Batch.
 type write = func(db.Tx) error
 
-// Open connects to the host in url that can write, and brings the database to
-// the newest format. Only with create may it be an empty one.
-func Open(ctx context.Context, url string, create bool) (*DB, error) {
-	d, err := connect(ctx, url, create)
-	if err == nil {
-		d.grouped.Add(d.writeGroup)
-	}
-	return d, err
+// Write gives fn a transaction of its own.
+func (d *DB) Write(fn write) error {
+	err := d.solo.Do(fn)
+	return d.afterWrite(err)
 }
 
-// Write gives fn a transaction of its own.
-func (d *DB) Write(fn write) error { return d.ended(d.alone.Do(fn)) }
-
-// Batch tries fn in a group first.
+// Batch tries fn in a group. If it does not succeed there, it gets a transaction of its own.
 func (d *DB) Batch(clientID int64, size int, fn write) error {
-	if !d.places.Acquire(clientID, size) {
+	if !d.limiter.Acquire(clientID, size) {
 		return db.ErrFlood
 	}
-	defer d.places.Release(clientID, size)
+	defer d.limiter.Release(clientID, size)
+
 	err := d.grouped.DoFor(clientID, fn)
-	if errors.Is(err, errAlone) {
-		err = d.alone.DoFor(clientID, fn)
+	if errors.Is(err, errRunSolo) {
+		err = d.solo.DoFor(clientID, fn)
 	}
-	return d.ended(err)
+	return d.afterWrite(err)
 }
 
-// ended acts on the result of a write.
-func (d *DB) ended(err error) error {
+// afterWrite records the result of a write, and returns it.
+func (d *DB) afterWrite(err error) error {
 	if err == nil {
-		d.written.Add(1)
-	} else if errors.Is(err, db.ErrUnavailable) {
+		d.writes.Add(1)
+		return nil
+	}
+	if errors.Is(err, db.ErrUnavailable) {
 		d.probe.Failed()
 	}
-	if sqlState(err) == timedOut {
-		return errors.Join(err, d.evictStalled())
+	if sqlState(err) == queryCanceled {
+		// The write has timed out, perhaps waiting for the locks of a dead server.
+		evictErr := d.evictStalled()
+		return errors.Join(err, evictErr)
 	}
 	return err
-}
-
-func (d *DB) writeAlone(j *db.Job[write]) {
-	j.Finish(d.transact(noLockTimeout, func(t tx) error {
-		err := t.run(j.Work)
-		return cmp.Or(t.flush(), err)
-	}))
 }
 
 // Notified implements db.DB.
@@ -88,15 +97,19 @@ func (d *DB) Health() error { return d.probe.Check(d) }
 
 // Stats implements db.DB.
 func (d *DB) Stats() db.Stats {
-	return db.Stats{Writes: d.written.Load(), Commits: d.commits.Load(), Waiting: d.grouped.Waiting() + d.alone.Waiting()}
+	return db.Stats{
+		Writes:  d.writes.Load(),
+		Commits: d.commits.Load(),
+		Waiting: d.grouped.Waiting() + d.solo.Waiting(),
+	}
 }
 
 // Close implements db.DB.
 func (d *DB) Close() error {
 	d.grouped.Close()
-	d.alone.Close()
-	d.lookUps.Close()
-	d.writers.Close()
-	d.readers.Close()
+	d.solo.Close()
+	d.lookups.Close()
+	d.writers.conns.Close()
+	d.readers.conns.Close()
 	return nil
 }

@@ -116,9 +116,9 @@ func TestPoolMaxConnsBoundsAllOfAServersConnections(t *testing.T) {
 			})
 		}
 		all.Wait()
-		allowed := d.writers.Stat().MaxConns()
+		allowed := d.writers.conns.Stat().MaxConns()
 		if d.readers != d.writers {
-			allowed += d.readers.Stat().MaxConns()
+			allowed += d.readers.conns.Stat().MaxConns()
 		}
 		if allowed != most {
 			t.Errorf("%d connections are allowed, want %d", allowed, most)

@@ -1,7 +1,6 @@
 package postgres
 
 import (
-	"cmp"
 	"errors"
 	"iter"
 	"runtime"
@@ -12,68 +11,83 @@ import (
 )
 
 const (
-	lookUpWorkers = 2
-	maxPerTrip    = 256 // look-ups that share a round trip
+	lookupWorkers         = 2
+	maxLookupsPerPipeline = 256
 )
 
-// QueryRow shares a round trip with the other look-ups that are waiting.
+// QueryRow shares a round trip with the other calls that are waiting.
 func (d *DB) QueryRow(query string, args ...any) db.Row {
 	return db.RowFunc(func(dest ...any) error {
-		st := newStatement(scan(dest...), query, args...)
-		err := d.lookUps.Do(st)
-		if errors.Is(err, errAlone) {
-			err = d.read(st)
+		st := newStatement(query, args...).scanInto(dest...)
+		err := d.lookups.Do(st)
+		if errors.Is(err, errRunSolo) {
+			err = d.sendLookups(st)
 		}
-		return cmp.Or(err, st.verdict)
+		if err != nil {
+			return err
+		}
+		return st.readErr
 	})
 }
 
-func (d *DB) lookUp(first *db.Job[*statement]) {
-	runtime.Gosched() // lets the requests that are ready join, which saves round trips
-	jobs := d.lookUps.Fill([]*db.Job[*statement]{first}, maxPerTrip)
+// runLookups is a worker of d.lookups. It sends all that wait in one pipeline.
+func (d *DB) runLookups(first *db.Job[*statement]) {
+	runtime.Gosched() // lets the requests that are ready to run join, which saves round trips
+	jobs := d.lookups.Fill([]*db.Job[*statement]{first}, maxLookupsPerPipeline)
 	statements := make([]*statement, len(jobs))
-	for i, j := range jobs {
-		statements[i] = j.Work
+	for i, job := range jobs {
+		statements[i] = job.Work
 	}
-	err := d.read(statements...)
-	if len(jobs) > 1 && err != nil && (sqlState(err) != "" || !errors.Is(err, db.ErrUnavailable)) {
-		err = errAlone // one has failed, and must not fail the others
+
+	err := d.sendLookups(statements...)
+	unreachable := errors.Is(err, db.ErrUnavailable) && sqlState(err) == ""
+	if err != nil && !unreachable && len(jobs) > 1 {
+		err = errRunSolo // one statement has failed, and must not fail the others
 	}
-	for _, j := range jobs {
-		j.Finish(err)
+	for _, job := range jobs {
+		job.Finish(err)
 	}
 }
 
-func (d *DB) read(statements ...*statement) error {
-	return d.borrow(d.readers, func(s session) error { return s.start(statements...) })
+// sendLookups runs statements in one round trip, which also reads the offset that Wall needs.
+func (d *DB) sendLookups(statements ...*statement) error {
+	var offset int64
+	readOffset := newStatement(`SELECT ` + clockOffsetSQL).scanInto(&offset)
+	err := d.sendReads(append(statements, readOffset)...)
+	if err != nil {
+		return err
+	}
+	d.clockOffset.Store(offset)
+	return nil
+}
+
+// sendReads runs statements in one round trip, on a connection for reading.
+func (d *DB) sendReads(statements ...*statement) error {
+	return d.withSession(d.readers, func(s session) error {
+		return s.sendFirst(statements...)
+	})
 }
 
 // Query implements db.Reader.
-func (d *DB) Query(query string, args ...any) iter.Seq[db.Row] { return rowsOf(d.read, query, args) }
+func (d *DB) Query(query string, args ...any) iter.Seq[db.Row] {
+	return streamRows(d.sendReads, query, args)
+}
 
-// rowsOf yields the rows of a query that send sends, and then any error.
-func rowsOf(send func(...*statement) error, query string, args []any) iter.Seq[db.Row] {
+// streamRows runs a query by calling send, and yields its rows as they arrive. If
+// the query fails, the last row holds the error.
+func streamRows(send func(...*statement) error, query string, args []any) iter.Seq[db.Row] {
 	return func(yield func(db.Row) bool) {
-		wanted := true
-		err := send(newStatement(func(rows pgx.Rows) error {
-			for wanted && rows.Next() {
-				wanted = yield(rows)
+		wantsMore := true
+		st := newStatement(query, args...)
+		st.read = func(rows pgx.Rows) error {
+			for wantsMore && rows.Next() {
+				wantsMore = yield(rows)
 			}
 			return nil
-		}, query, args...))
-		if err != nil && wanted {
+		}
+		err := send(st)
+		if err != nil && wantsMore {
 			yield(db.ErrorRow(err))
 		}
 	}
-}
-
-func scan(dest ...any) func(pgx.Rows) error {
-	return func(rows pgx.Rows) error { return firstOf(rows).Scan(dest...) }
-}
-
-func firstOf(rows pgx.Rows) db.Row {
-	if rows.Next() {
-		return rows
-	}
-	return db.ErrorRow(db.ErrNoRows) // an error of the database's comes from send
 }

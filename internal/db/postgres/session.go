@@ -2,92 +2,50 @@ package postgres
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"slices"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgconn"
-	"github.com/jackc/pgx/v5/pgxpool"
 
 	"orderd/internal/db"
 )
 
-// session is a borrowed connection, and how long it may be used.
-type session struct {
-	ctx  context.Context
-	conn *pgx.Conn
-}
-
-// borrow lends use a connection, rolls back what it leaves open, and marks the
-// failures that can pass.
-func (d *DB) borrow(pool *pgxpool.Pool, use func(session) error) error {
-	ctx, cancel := context.WithTimeout(context.Background(), deadline)
-	defer cancel()
-	conn, err := pool.Acquire(ctx)
-	if err != nil {
-		return fmt.Errorf("%w: %w", db.ErrUnavailable, err)
-	}
-	defer conn.Release()
-	s := session{ctx, conn.Conn()}
-	err = use(s)
-	if s.conn.PgConn().TxStatus() != 'I' {
-		_ = s.exec(`ROLLBACK`) // if this fails, the pool drops the connection
-	}
-	switch code := sqlState(err); {
-	case err == nil:
-		return nil
-	case s.conn.IsClosed() || code == readOnlyTransaction:
-		d.reconnect()
-	case ctx.Err() == nil && !passing(code):
-		return advise(err)
-	}
-	return fmt.Errorf("%w: %w", db.ErrUnavailable, err)
-}
-
-// reconnect is for when the primary has gone, fallen silent or stepped down. Its
-// other connections are no better, and new ones look for the host that can write.
-func (d *DB) reconnect() {
-	d.readers.Reset()
-	d.writers.Reset()
-}
-
-// statement is SQL, and what is to be made of its result.
+// statement is SQL that is waiting to be sent, and what to do with its result.
 type statement struct {
-	query   string
-	args    []any
-	judge   func(pgx.Rows) error // if the result matters
-	verdict error                // what that returned
-	guard   bool                 // it is one of LockedExists's
+	sql  string
+	args []any
+
+	// read is given the rows when they arrive. It is nil if they do not matter.
+	read func(pgx.Rows) error
+	// readErr is what read returned, such as db.ErrNoRows. PostgreSQL knows nothing
+	// of it, so the rest of the pipeline still runs.
+	readErr error
+
+	// oncePerGroup marks a statement with one string argument, whose result is the
+	// same for all the writes of a group.
+	oncePerGroup bool
 }
 
-func newStatement(judge func(pgx.Rows) error, query string, args ...any) *statement {
-	st := &statement{query: query, args: make([]any, len(args)), judge: judge}
+func newStatement(sql string, args ...any) *statement {
+	plain := make([]any, len(args))
 	for i, arg := range args {
-		st.args[i] = db.Plain(arg)
+		plain[i] = db.Plain(arg)
+	}
+	return &statement{sql: sql, args: plain}
+}
+
+// scanInto makes st scan its first row into dest, and returns st.
+func (st *statement) scanInto(dest ...any) *statement {
+	st.read = func(rows pgx.Rows) error {
+		if !rows.Next() {
+			return db.ErrNoRows // if the statement failed, send reports that as well
+		}
+		return rows.Scan(dest...)
 	}
 	return st
 }
 
-// send runs statements in one round trip, and fills in their verdicts. It returns
-// how many ran, and the database's error if that is not all.
-func (s session) send(statements ...*statement) (ran int, err error) {
-	batch := pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, 0, len(statements))}
-	for _, st := range statements {
-		batch.Queue(st.query, st.args...)
-	}
-	results := s.conn.SendBatch(s.ctx, &batch)
-	defer results.Close() // on a panic too
-	for i, st := range statements {
-		if err := st.read(results); err != nil {
-			return i, err
-		}
-	}
-	return len(statements), results.Close()
-}
-
-func (st *statement) read(results pgx.BatchResults) error {
-	if st.judge == nil {
+// receive takes st's result off the pipeline. It returns PostgreSQL's error.
+func (st *statement) receive(results pgx.BatchResults) error {
+	if st.read == nil {
 		_, err := results.Exec()
 		return err
 	}
@@ -95,29 +53,49 @@ func (st *statement) read(results pgx.BatchResults) error {
 	if err != nil {
 		return err
 	}
-	st.verdict = st.judge(rows)
+	st.readErr = st.read(rows)
 	rows.Close()
 	return rows.Err()
 }
 
-// exec sends one message, which PostgreSQL gets whole or times out on.
-func (s session) exec(query string) error { return s.conn.PgConn().Exec(s.ctx, query).Close() }
-
-// Values of SQLSTATE.
-const (
-	readOnlyTransaction = "25006"
-	timedOut            = "57014"
-)
-
-func sqlState(err error) string {
-	if e, ok := errors.AsType[*pgconn.PgError](err); ok {
-		return e.Code
-	}
-	return ""
+// session is a connection, and the deadline for using it.
+type session struct {
+	ctx  context.Context
+	conn *pgx.Conn
 }
 
-// passing knows the classes of SQLSTATE that a retry may get past: connection,
-// deadlock, resources, lock, timeout or shutdown, and I/O.
-func passing(code string) bool {
-	return len(code) == 5 && slices.Contains([]string{"08", "40", "53", "55", "57", "58"}, code[:2])
+// send runs statements as a pipeline, in one round trip. PostgreSQL stops at the
+// first that fails, so send also returns how many succeeded.
+func (s session) send(statements ...*statement) (int, error) {
+	batch := pgx.Batch{QueuedQueries: make([]*pgx.QueuedQuery, 0, len(statements))}
+	for _, st := range statements {
+		batch.Queue(st.sql, st.args...)
+	}
+	results := s.conn.SendBatch(s.ctx, &batch)
+	defer results.Close() // in case a read panics
+	for i, st := range statements {
+		if err := st.receive(results); err != nil {
+			return i, err
+		}
+	}
+	return len(statements), results.Close()
+}
+
+// sendFirst is send for the first statements of a transaction, or for statements
+// outside one. Behind a pooler, it puts orderd's settings before them.
+func (s session) sendFirst(statements ...*statement) error {
+	pipeline := append(s.poolerSettings(), statements...)
+	_, err := s.send(pipeline...)
+	return err
+}
+
+// exec runs SQL without parameters. Unlike a pipeline it is a single message, so
+// PostgreSQL either gets all of it or runs none of it.
+func (s session) exec(sql string) error {
+	return s.conn.PgConn().Exec(s.ctx, sql).Close()
+}
+
+func (s session) inTransaction() bool {
+	const idle = 'I'
+	return s.conn.PgConn().TxStatus() != idle
 }

@@ -7,14 +7,16 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 )
 
-// setAll overrides every default of a role, a database or a pooler that could
+// settingsSQL overrides every default of a role, a database or a pooler that could
 // weaken a guarantee. $1 is the search path, and $2 says whether the settings end
 // with the transaction.
 //
-// A frozen server loses its locks before those who wait for them give up. A COMMIT
-// is never ended early: see forbidCancel. A query is planned once, and a plan made
-// while a table was empty must not go on reading all of it as it fills.
-const setAll = `SELECT
+//   - A commit is on disk, and on any synchronous standby, before it is acknowledged.
+//   - A frozen server loses its locks (2s) before those who wait for them give up (3s).
+//   - No timeout ends a COMMIT early; forbidCancel says why.
+//   - Each query is planned once, and to use indexes. Otherwise a plan that was made
+//     while a table was empty would go on reading all of it as it fills.
+const settingsSQL = `SELECT
 	CASE WHEN $1 <> '' THEN set_config('search_path', $1, $2) END,
 	set_config('synchronous_commit', CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, $2),
 	set_config('idle_in_transaction_session_timeout', '2s', $2),
@@ -28,36 +30,52 @@ const setAll = `SELECT
 	set_config('enable_mergejoin', 'off', $2),
 	set_config('jit', 'off', $2)`
 
-const pooled = "pooled" // the key of the search path, in the custom data of a connection to a pooler
+// poolerKey is in the CustomData of a connection to a pooler. Its value is the search path.
+const poolerKey = "pooler"
 
-// setUpSession makes the settings once, if the session is ours alone. A pooler may
-// refuse, drop or share a session's, so through one they go with every transaction.
+// setUpSession applies the settings to a new connection. A pooler may drop a session's
+// settings or share them with others, so behind one they go with every transaction instead.
 func setUpSession(ctx context.Context, conn *pgconn.PgConn, searchPath string, prepares bool) error {
-	// A pooler makes up the process id that it tells us.
-	backend := conn.ExecParams(ctx, `SELECT pg_backend_pid()`, nil, nil, nil, nil).Read()
-	if backend.Err != nil {
-		return backend.Err
+	pooled, err := isPooler(ctx, conn)
+	if err != nil {
+		return err
 	}
-	if string(backend.Rows[0][0]) == strconv.FormatUint(uint64(conn.PID()), 10) {
-		return conn.ExecParams(ctx, setAll, [][]byte{[]byte(searchPath), []byte("false")}, nil, nil, nil).Read().Err
+	if !pooled {
+		return execText(ctx, conn, settingsSQL, searchPath, "false")
 	}
-	conn.CustomData()[pooled] = searchPath
-	if prepares && searchPath != "" { // a batch is prepared before its first statement has run
-		return conn.ExecParams(ctx, `SELECT set_config('search_path', $1, false)`, [][]byte{[]byte(searchPath)}, nil, nil, nil).Read().Err
-	}
-	return nil
-}
-
-// settings is what a transaction has to start with.
-func (s session) settings() []*statement {
-	if searchPath, ok := s.conn.PgConn().CustomData()[pooled]; ok {
-		return []*statement{newStatement(nil, setAll, searchPath, true)}
+	conn.CustomData()[poolerKey] = searchPath
+	if prepares && searchPath != "" {
+		// pgx prepares a whole pipeline before the settings at its head have run.
+		return execText(ctx, conn, `SELECT set_config('search_path', $1, false)`, searchPath)
 	}
 	return nil
 }
 
-// start is send for the first statements of a transaction.
-func (s session) start(statements ...*statement) error {
-	_, err := s.send(append(s.settings(), statements...)...)
-	return err
+// isPooler recognises a pooler by the process id that it makes up for a connection.
+func isPooler(ctx context.Context, conn *pgconn.PgConn) (bool, error) {
+	result := conn.ExecParams(ctx, `SELECT pg_backend_pid()`, nil, nil, nil, nil).Read()
+	if result.Err != nil {
+		return false, result.Err
+	}
+	actual := string(result.Rows[0][0])
+	claimed := strconv.FormatUint(uint64(conn.PID()), 10)
+	return actual != claimed, nil
+}
+
+// execText runs a statement on a connection that pgx has not wrapped yet.
+func execText(ctx context.Context, conn *pgconn.PgConn, sql string, args ...string) error {
+	values := make([][]byte, len(args))
+	for i, arg := range args {
+		values[i] = []byte(arg)
+	}
+	return conn.ExecParams(ctx, sql, values, nil, nil, nil).Read().Err
+}
+
+// poolerSettings returns what a transaction must start with: nothing, unless it is behind a pooler.
+func (s session) poolerSettings() []*statement {
+	searchPath, pooled := s.conn.PgConn().CustomData()[poolerKey]
+	if !pooled {
+		return nil
+	}
+	return []*statement{newStatement(settingsSQL, searchPath, true)}
 }

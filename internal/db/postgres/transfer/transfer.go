@@ -1,4 +1,4 @@
-// Package transfer moves a deployment into PostgreSQL.
+// Package transfer copies a deployment into PostgreSQL.
 package transfer
 
 import (
@@ -14,71 +14,114 @@ import (
 	"orderd/internal/db/postgres"
 )
 
-const progressRows = 512 // between two reports
+const rowsPerReport = 512
 
-// Progress hears how far the copy of a table is.
+// Progress is told how far the copy of a table has come.
 type Progress func(table string, copied, total int64)
 
-// Copy puts all of source into the empty database at url, in one transaction.
-// Ids are kept, so tokens, keys and cursors go on working. It returns the number
-// of rows. now is the source's time, from which its steady clock goes on.
-func Copy(ctx context.Context, source db.Reader, now db.Moment, url string, progress Progress) (rows int64, err error) {
-	err = postgres.Load(ctx, url, now, func(tx pgx.Tx, tables []string) error {
+// Copy puts all of source into the empty database at url, in one transaction, and
+// returns the number of rows. Ids are kept, so tokens, keys and cursors go on working.
+// now is the source's time, from which the steady clock goes on.
+func Copy(ctx context.Context, source db.Reader, now db.Moment, url string, progress Progress) (int64, error) {
+	var rows int64
+	err := postgres.Load(ctx, url, now, func(tx pgx.Tx, tables []string) error {
+		c := copier{source: source, dest: tx, progress: progress}
 		for _, table := range tables {
 			if table == "orderd_format" || table == "health_probe" || table == "clock" {
 				continue // each database has its own
 			}
-			n, err := copyTable(ctx, source, tx, table, progress)
+			copied, err := c.copyTable(ctx, table)
 			if err != nil {
 				return fmt.Errorf("copy %s: %w; nothing was kept", table, err)
 			}
-			rows += n
+			rows += copied
 		}
-		// No id of an event is used again, even if it was deleted.
-		_, err := tx.Exec(ctx, `SELECT setval('events_id_seq', nullif(greatest(max(deleted_event), (SELECT max(id) FROM events)), 0)) FROM clients`)
-		return err
+		return nil
 	})
 	return rows, err
 }
 
-func copyTable(ctx context.Context, source db.Reader, tx pgx.Tx, table string, progress Progress) (copied int64, err error) {
-	if _, err := tx.Exec(ctx, `LOCK TABLE `+table+` IN EXCLUSIVE MODE`); err != nil {
+type copier struct {
+	source   db.Reader
+	dest     pgx.Tx
+	progress Progress
+}
+
+func (c copier) copyTable(ctx context.Context, table string) (int64, error) {
+	if err := c.lockEmpty(ctx, table); err != nil {
 		return 0, err
 	}
-	var used bool
-	var columns, serials []string
-	err = tx.QueryRow(ctx, `SELECT EXISTS (SELECT FROM `+table+`), array_agg(attname::text), array_agg(attname::text) FILTER (WHERE attidentity <> '')
-		FROM pg_attribute WHERE attrelid = $1::text::regclass AND attnum > 0 AND NOT attisdropped`, table).Scan(&used, &columns, &serials)
+	var columns, identityColumns []string
+	err := c.dest.QueryRow(ctx, `
+		SELECT array_agg(attname::text), array_agg(attname::text) FILTER (WHERE attidentity <> '')
+		FROM pg_attribute WHERE attrelid = $1::text::regclass AND attnum > 0 AND NOT attisdropped`,
+		table).Scan(&columns, &identityColumns)
 	if err != nil {
 		return 0, err
-	} else if used {
-		return 0, errors.New("the PostgreSQL database has some already; copy into an empty one")
 	}
-	var total int64
-	if err := source.QueryRow(`SELECT count(*) FROM ` + table).Scan(&total); err != nil {
+	copied, err := c.copyRows(ctx, table, columns)
+	if err != nil {
 		return 0, err
 	}
-	values, dest := make([]any, len(columns)), make([]any, len(columns))
-	for i := range values {
-		dest[i] = &values[i]
+	// New ids must go on after the copied ones.
+	for _, column := range identityColumns {
+		_, err := c.dest.Exec(ctx, `SELECT setval(pg_get_serial_sequence($1, $2), max(`+column+`)) FROM `+table, table, column)
+		if err != nil {
+			return 0, err
+		}
 	}
-	next, stop := iter.Pull(source.Query(`SELECT ` + strings.Join(columns, ", ") + ` FROM ` + table))
+	return copied, nil
+}
+
+// lockEmpty keeps other writers out of table, and fails if it has rows.
+func (c copier) lockEmpty(ctx context.Context, table string) error {
+	if _, err := c.dest.Exec(ctx, `LOCK TABLE `+table+` IN EXCLUSIVE MODE`); err != nil {
+		return err
+	}
+	var hasRows bool
+	if err := c.dest.QueryRow(ctx, `SELECT EXISTS (SELECT FROM `+table+`)`).Scan(&hasRows); err != nil {
+		return err
+	}
+	if hasRows {
+		return errors.New("the PostgreSQL database has some already; copy into an empty one")
+	}
+	return nil
+}
+
+// copyRows streams the source's rows into PostgreSQL's COPY.
+func (c copier) copyRows(ctx context.Context, table string, columns []string) (int64, error) {
+	var total int64
+	if err := c.source.QueryRow(`SELECT count(*) FROM ` + table).Scan(&total); err != nil {
+		return 0, err
+	}
+	nextRow, stop := iter.Pull(c.source.Query(`SELECT ` + strings.Join(columns, ", ") + ` FROM ` + table))
 	defer stop()
-	_, err = tx.CopyFrom(ctx, pgx.Identifier{table}, columns, pgx.CopyFromFunc(func() ([]any, error) {
-		row, ok := next()
+
+	values := make([]any, len(columns))
+	pointers := make([]any, len(columns))
+	for i := range values {
+		pointers[i] = &values[i]
+	}
+	var copied int64
+	nextValues := func() ([]any, error) {
+		row, ok := nextRow()
 		if !ok {
-			return nil, nil
+			return nil, nil // which ends the COPY
 		}
-		if copied++; copied%progressRows == 0 || copied == total {
-			progress(table, copied, total)
+		if err := row.Scan(pointers...); err != nil {
+			return nil, err
 		}
-		return values, row.Scan(dest...)
-	}))
-	if err == nil && copied != total {
-		err = fmt.Errorf("the source is damaged: it counts %d rows and has %d", total, copied)
+		copied++
+		if copied%rowsPerReport == 0 || copied == total {
+			c.progress(table, copied, total)
+		}
+		return values, nil
 	}
-	for i := 0; i < len(serials) && err == nil; i++ { // new ids go on after the copied ones
-		_, err = tx.Exec(ctx, `SELECT setval(pg_get_serial_sequence($1, $2), max(`+serials[i]+`)) FROM `+table, table, serials[i])
+	if _, err := c.dest.CopyFrom(ctx, pgx.Identifier{table}, columns, pgx.CopyFromFunc(nextValues)); err != nil {
+		return 0, err
 	}
-	return copied, err
+	if copied != total {
+		return 0, fmt.Errorf("the source is damaged: it counts %d rows and has %d", total, copied)
+	}
+	return copied, nil
 }

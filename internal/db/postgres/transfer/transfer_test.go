@@ -59,7 +59,11 @@ func TestAServerThatRunsAlreadyTakesOnTheClockOfACopy(t *testing.T) {
 	if err := writer.Write(func(tx db.Tx) error { now = tx.Now(); return nil }); err != nil {
 		t.Fatal(err)
 	}
-	for _, wall := range []db.Time{now.Wall, replayer.Wall(steady)} {
+	var read db.Time // as a replay reads the end of its window
+	if err := replayer.QueryRow(`SELECT now_ms()`).Scan(&read); err != nil {
+		t.Fatal(err)
+	}
+	for _, wall := range []db.Time{now.Wall, replayer.Wall(read)} {
 		if time.Since(time.UnixMilli(int64(wall))).Abs() > time.Hour {
 			t.Errorf("the time is given as %s", wall.RFC3339())
 		}
