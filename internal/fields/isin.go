@@ -12,14 +12,16 @@ func checkISIN(s string) (string, error) {
 	if len(s) != 12 {
 		return "", errNotISIN
 	}
-	// Letters count as two digits, A as 10 up to Z as 35.
+	// A letter counts as two digits, from A as 10 to Z as 35. The first two
+	// characters must be letters, and the last a digit.
 	digits := make([]byte, 0, 24)
 	for i, c := range []byte(s) {
 		switch {
 		case '0' <= c && c <= '9' && i >= 2:
 			digits = append(digits, c-'0')
 		case 'A' <= c && c <= 'Z' && i < 11:
-			digits = append(digits, (c-'A'+10)/10, (c-'A'+10)%10)
+			value := c - 'A' + 10
+			digits = append(digits, value/10, value%10)
 		default:
 			return "", errNotISIN
 		}

@@ -18,11 +18,11 @@ func OneOf(words ...string) Parser {
 	}
 }
 
-// Currency accepts an ISO 4217 code in any letter case but one. Market data writes
-// pence as GBp, and read as GBP the amount would be a hundred times too much.
+// Currency accepts an ISO 4217 code in any letter case, except as in GBp. Market data
+// writes pence that way, and read as GBP the amount would be a hundred times too much.
 func Currency(text string) (string, error) {
 	code := strings.TrimSpace(text)
-	if len(code) == 3 && isCapital(code[0]) && isCapital(code[1]) && 'a' <= code[2] && code[2] <= 'z' {
+	if len(code) == 3 && isCapital(code[0]) && isCapital(code[1]) && isSmall(code[2]) {
 		return "", errors.New("has two capitals and a small letter, which mark a minor unit such as pence or cents; " +
 			"give the amount in the main unit and the ISO 4217 code in capitals, like 1.50 GBP for 150 GBp")
 	}
@@ -30,6 +30,7 @@ func Currency(text string) (string, error) {
 }
 
 func isCapital(c byte) bool { return 'A' <= c && c <= 'Z' }
+func isSmall(c byte) bool   { return 'a' <= c && c <= 'z' }
 
 // Upper hands parse the value trimmed and in upper case.
 func Upper(parse Parser) Parser { return recase('a', 'A', parse) }
@@ -37,14 +38,16 @@ func Upper(parse Parser) Parser { return recase('a', 'A', parse) }
 // Lower hands parse the value trimmed and in lower case.
 func Lower(parse Parser) Parser { return recase('A', 'a', parse) }
 
-// recase changes ASCII only: Unicode's rules would turn "uſd" into "USD".
+// recase shifts the 26 letters that start at from to those that start at to. It
+// changes ASCII only: Unicode's rules would turn "uſd" into "USD".
 func recase(from, to rune, parse Parser) Parser {
+	shift := func(r rune) rune {
+		if from <= r && r < from+26 {
+			return r - from + to
+		}
+		return r
+	}
 	return func(s string) (string, error) {
-		return parse(strings.Map(func(r rune) rune {
-			if from <= r && r < from+26 {
-				return r - from + to
-			}
-			return r
-		}, strings.TrimSpace(s)))
+		return parse(strings.Map(shift, strings.TrimSpace(s)))
 	}
 }

@@ -6,10 +6,11 @@ import (
 	"strings"
 )
 
-// decimal is a number above zero.
+// decimal is a number above zero, whose value is 0.digits × 10^point. So 250 is
+// {"25", 3}, and 0.025 is {"25", -1}.
 type decimal struct {
 	digits string // without zeros at either end
-	point  int    // how many places from the start of digits; it may lie outside them
+	point  int
 
 	likeThousands bool // spelled like 25.000, which in much of Europe is 25000
 }
@@ -24,14 +25,15 @@ func parseDecimal(text string) (decimal, error) {
 		return decimal{}, errors.New("must have no comma, which could mark either decimals or thousands; write it like 1000.50")
 	case strings.HasPrefix(text, "-"):
 		return decimal{}, errors.New("must be above zero")
-	case !isDigits(whole+fraction) || scientific && !isInteger(exponent):
+	case !isDigits(whole+fraction) || (scientific && !isInteger(exponent)):
 		return decimal{}, errors.New("must be digits with at most one point, like 1000.50")
 	case digits == "":
 		return decimal{}, errors.New("must be above zero")
 	}
 	d := decimal{digits: strings.TrimRight(digits, "0"), point: len(digits) - len(fraction)}
 	if scientific {
-		// Out of range gives the nearest, which is further than any body has digits.
+		// ParseInt clamps a huge exponent to 24 bits. That is still more places than
+		// a body has digits, so normalize refuses the number.
 		shift, _ := strconv.ParseInt(exponent, 10, 24)
 		d.point += int(shift)
 	}
@@ -47,10 +49,14 @@ func isInteger(s string) bool {
 
 // format spells d without an exponent, and with at least that many decimals.
 func (d decimal) format(decimals int) string {
-	digits, point := d.digits, d.point
+	digits := d.digits
+	point := d.point
 	if point < 1 {
-		digits, point = strings.Repeat("0", 1-point)+digits, 1
+		digits = strings.Repeat("0", 1-point) + digits
+		point = 1
 	}
-	digits += strings.Repeat("0", max(0, point+decimals-len(digits)))
+	if missing := point + decimals - len(digits); missing > 0 {
+		digits += strings.Repeat("0", missing)
+	}
 	return strings.TrimSuffix(digits[:point]+"."+digits[point:], ".")
 }

@@ -28,7 +28,7 @@ func ParseCurrency(code string) (string, error) {
 // Amount reads a decimal and returns it with exactly the currency's decimals.
 func (c Currency) Amount(text string) (string, error) {
 	decimals, ok := currency.GetDigits(string(c))
-	if !ok {
+	if !ok { // the currency is reported as bad; find only the faults that hold in any currency
 		return c.Price(text)
 	}
 	return normalize(text, int(decimals), int(decimals), string(c))
@@ -43,12 +43,14 @@ func (c Currency) Price(text string) (string, error) {
 // Quantity reads a number of units and returns it without trailing zeros.
 func Quantity(text string) (string, error) { return normalize(text, 0, maxDecimals, "it") }
 
-// normalize returns text with from least to most decimals. subject is what sets the most.
+// normalize pads a decimal to least decimals, and refuses one that has more than most.
+// An error names subject as what sets that limit.
 func normalize(text string, least, most int, subject string) (string, error) {
 	d, err := parseDecimal(text)
-	switch {
-	case err != nil:
+	if err != nil {
 		return "", err
+	}
+	switch {
 	case d.point > maxWholeDigits:
 		return "", fmt.Errorf("must have at most %d digits before the point", maxWholeDigits)
 	case len(d.digits)-d.point > most:
