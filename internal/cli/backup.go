@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"orderd/internal/db"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/db/sqlite/backup"
 	"orderd/internal/observe"
@@ -16,8 +17,9 @@ import (
 
 func (p *Program) backupCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "backup DEST", Short: "Copy the SQLite database to a new file, even while it is served.",
-		Long: "With - as DEST the copy goes to stdout. It is first made and checked in the temporary folder.",
+		Use:   "backup DEST",
+		Short: "Copy the SQLite database to a new file, even while it is served.",
+		Long:  "With - as DEST the copy goes to stdout. It is first made and checked in the temporary folder.",
 	}
 	return onFile(cmd, func(file, dest string) error {
 		if dest != "-" {
@@ -39,29 +41,36 @@ const forgotten = `Everything since then is forgotten:
 
 func (p *Program) restoreCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "restore FILE", Short: "Replace the SQLite database with a backup. Stop its server first.",
-		Long: "With - as FILE the backup is read from stdin. The old files are moved into a folder beside the database.",
+		Use:   "restore FILE",
+		Short: "Replace the SQLite database with a backup. Stop its server first.",
+		Long:  "With - as FILE the backup is read from stdin. The old files are moved into a folder beside the database.",
 	}
 	return onFile(cmd, func(file, from string) error {
 		if from == "-" && observe.IsTerminal(os.Stdin) {
 			return errors.New("stdin is a terminal; give the backup as a file or through a pipe")
 		}
-		done, err := backup.Restore(cmd.Context(), file, from, os.Stdin)
+		restored, err := backup.Restore(cmd.Context(), file, from, os.Stdin)
 		if err != nil {
 			return err
 		}
-		age := "which is ahead of this machine's clock"
-		if d := p.Machine.Now().Sub(time.UnixMilli(int64(done.Newest))); d >= 0 {
-			age = d.Round(time.Second).String() + " old"
-		}
-		fmt.Fprintf(p.Stdout, "Restored %s. The backup's newest record is from %s, %s.\n%s", file, done.Newest.RFC3339(), age, forgotten)
-		if done.Aside != "" {
-			fmt.Fprintf(p.Stdout, "The old files are in %s.\n", done.Aside)
+		fmt.Fprintf(p.Stdout, "Restored %s. The backup's newest record is from %s, %s.\n",
+			file, restored.Newest.RFC3339(), p.describeAge(restored.Newest))
+		fmt.Fprint(p.Stdout, forgotten)
+		if restored.Aside != "" {
+			fmt.Fprintf(p.Stdout, "The old files are in %s.\n", restored.Aside)
 		} else {
 			fmt.Fprintln(p.Stdout, "There was no database of that name before. If you meant to replace one, give its --db.")
 		}
 		return nil
 	})
+}
+
+func (p *Program) describeAge(t db.Time) string {
+	age := p.Machine.Now().Sub(time.UnixMilli(int64(t)))
+	if age < 0 {
+		return "which is ahead of this machine's clock"
+	}
+	return age.Round(time.Second).String() + " old"
 }
 
 // onFile gives cmd a --db that must name a file, and makes it call run with that

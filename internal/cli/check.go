@@ -30,7 +30,7 @@ func (p *Program) checkCommand() *cobra.Command {
 		if *junit == "-" {
 			return usage(errors.New("--junit takes a file, since the report goes to stdout"))
 		}
-		// A closed terminal, too, must leave nothing behind.
+		// Closing the terminal must stop the servers that the check started, as Ctrl-C does.
 		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGHUP)
 		defer stop()
 		report, err := p.check(ctx, target, *junit)
@@ -41,11 +41,14 @@ func (p *Program) checkCommand() *cobra.Command {
 		if *asJSON {
 			write = report.WriteJSON
 		}
-		return errors.Join(write(p.Stdout, *verbose), report.Err(), err)
+		writeErr := write(p.Stdout, *verbose)
+		return errors.Join(writeErr, report.Err(), err)
 	}
 	return cmd
 }
 
+// check runs the check, with a progress line on a terminal. It writes the JUnit file
+// if one is named.
 func (p *Program) check(ctx context.Context, target check.Target, junit string) (check.Report, error) {
 	terminal := io.Discard
 	if observe.IsTerminal(p.Stderr) {
@@ -53,16 +56,20 @@ func (p *Program) check(ctx context.Context, target check.Target, junit string) 
 	}
 	show := func(line string) { fmt.Fprintf(terminal, "\r%-40s\r", line) }
 	defer show("")
-	progress := func(situation string, done, total int) { show(fmt.Sprintf("[%2d/%d] %s", done+1, total, situation)) }
+	progress := func(situation string, done, total int) {
+		show(fmt.Sprintf("[%2d/%d] %s", done+1, total, situation))
+	}
 
 	if junit == "" {
 		return check.Run(ctx, target, progress)
 	}
-	// Made first, so that a bad path costs no run and no older result is left.
+	// The file is created first, so that a bad path fails early and no older result is left.
 	file, err := os.Create(junit)
 	if err != nil {
 		return check.Report{}, fmt.Errorf("--junit: %w", err)
 	}
 	report, err := check.Run(ctx, target, progress)
-	return report, errors.Join(err, report.WriteJUnit(file, err), file.Close())
+	writeErr := report.WriteJUnit(file, err)
+	closeErr := file.Close()
+	return report, errors.Join(err, writeErr, closeErr)
 }

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"regexp"
+	"strings"
 
 	"orderd/internal/db"
 	"orderd/internal/host"
@@ -22,6 +23,7 @@ type Program struct {
 	Open  func(ctx context.Context, m host.Machine, name string, seed func(db.Tx) error) (db.DB, error)
 
 	Machine        host.Machine
+	Environ        []string // as from os.Environ, to find misnamed variables; values are read with Getenv
 	Getenv         func(string) string
 	Stdout, Stderr io.Writer
 }
@@ -36,7 +38,7 @@ func Main(ctx context.Context, args []string, p *Program) int {
 	stderr := observe.NewBuffer(p.Stderr) // a stalled pipe must not keep a failed server alive
 	defer stderr.Flush()
 	fmt.Fprintln(stderr, "orderd:", redact(err.Error()))
-	if _, ok := errors.AsType[usageError](err); !ok {
+	if _, wrongUsage := errors.AsType[usageError](err); !wrongUsage {
 		return 1
 	}
 	if errors.Is(err, errNoCommand) {
@@ -46,6 +48,7 @@ func Main(ctx context.Context, args []string, p *Program) int {
 	return 2
 }
 
+// usageError is a fault of the command line, which exits with status 2.
 type usageError struct{ error }
 
 func (e usageError) Unwrap() error { return e.error }
@@ -60,5 +63,13 @@ func usage(err error) error {
 
 var credentials = regexp.MustCompile(`://\S*\?\S*|://\S*@|password=\S*`)
 
-// redact hides the password of a URL that stood in the wrong place.
-func redact(text string) string { return credentials.ReplaceAllString(text, "[hidden]") }
+// redact hides the password of a URL that an error quotes, as when it was given in
+// place of a command.
+func redact(text string) string {
+	return credentials.ReplaceAllStringFunc(text, func(match string) string {
+		if strings.Contains(exampleURL, match) {
+			return match
+		}
+		return "[hidden]"
+	})
+}

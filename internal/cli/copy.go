@@ -15,8 +15,9 @@ import (
 
 func (p *Program) copyCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "copy DEST", Short: "Move a stopped SQLite deployment into an empty PostgreSQL database.",
-		Long: "DEST is a postgres:// URL. All is copied or nothing; the SQLite file is left as it is.",
+		Use:   "copy DEST",
+		Short: "Move a stopped SQLite deployment into an empty PostgreSQL database.",
+		Long:  "DEST is a postgres:// URL. All is copied or nothing; the SQLite file is left as it is.",
 	}
 	var file string
 	fileFlag(cmd, &file)
@@ -27,12 +28,14 @@ func (p *Program) copyCommand() *cobra.Command {
 		if !postgres.IsURL(args[0]) {
 			return usage(errors.New("DEST must be a postgres:// URL; to copy to a file, use orderd backup"))
 		}
-		return sqlite.ReadAlone(file, sqlite.Options{Now: p.Machine.Now, Boot: p.Machine.Boot}, func(source db.Reader, now db.Moment) error {
+		options := sqlite.Options{Now: p.Machine.Now, Boot: p.Machine.Boot}
+		return sqlite.ReadAlone(file, options, func(source db.Reader, now db.Moment) error {
 			rows, err := transfer.Copy(cmd.Context(), source, now, args[0], p.showProgress)
-			if err == nil {
-				fmt.Fprintf(p.Stdout, "Copied %d rows. Serve from PostgreSQL now, and not from %s again.\n", rows, file)
+			if err != nil {
+				return err
 			}
-			return err
+			fmt.Fprintf(p.Stdout, "Copied %d rows. Serve from PostgreSQL now, and not from %s again.\n", rows, file)
+			return nil
 		})
 	}
 	return cmd

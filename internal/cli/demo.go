@@ -27,7 +27,8 @@ const (
 
 func (p *Program) demoCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "demo", Short: "Serve a throwaway database, and print a link to its page.",
+		Use:   "demo",
+		Short: "Serve a throwaway database, and print a link to its page.",
 		Long: "The link signs you in as the clients alice and bob, and as an operator. Keys last 20 seconds.\n" +
 			"Ctrl-C stops the demo and deletes its data.",
 	}
@@ -45,44 +46,76 @@ func (p *Program) demoCommand() *cobra.Command {
 	return cmd
 }
 
-func (p *Program) demo(ctx context.Context, address web.Address) (err error) {
+// demo serves from a temporary folder, and deletes that afterwards.
+func (p *Program) demo(ctx context.Context, address web.Address) error {
+	// While these signals are caught, not even a second one can skip the cleanup.
+	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	defer stop()
+	catch(syscall.SIGPIPE)
+
 	log, err := observe.NewLog(p.Stderr, "info", "auto")
 	if err != nil {
 		return err
 	}
 	defer log.Flush()
 
-	// While these are caught, not even a second one can skip the cleaning up.
-	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	defer stop()
-	catch(syscall.SIGPIPE)
 	dir, err := os.MkdirTemp("", "orderd-demo-")
 	if err != nil {
 		return err
 	}
-	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
+	timeouts := web.DefaultTimeouts()
+	timeouts.Stop = demoStop
+	serveErr := p.serveDemo(ctx, Settings{
+		Machine:  p.Machine,
+		DB:       filepath.Join(dir, defaultDB),
+		Address:  address,
+		Timeouts: timeouts,
+		TTL:      demoWindow,
+		Log:      log,
+	})
+	removeErr := os.RemoveAll(dir)
+	return errors.Join(serveErr, removeErr)
+}
 
-	s := Settings{Machine: p.Machine, DB: filepath.Join(dir, defaultDB), Address: address, Timeouts: web.DefaultTimeouts(), TTL: demoWindow, Log: log}
-	s.Timeouts.Stop = demoStop
+// serveDemo serves a new database and prints the link to its page. If the link cannot
+// be printed it stops, since nobody could sign in.
+func (p *Program) serveDemo(ctx context.Context, s Settings) error {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+
 	var fragment string
 	s.Seed = func(tx db.Tx) error {
-		alice, aliceErr := auth.Add(tx, "alice", auth.Client)
-		bob, bobErr := auth.Add(tx, "bob", auth.Client)
-		operator, operatorErr := auth.Add(tx, "operator", auth.Operator)
-		fragment = fmt.Sprintf("client=%s&other=%s&operator=%s&demo=1", alice, bob, operator)
-		return errors.Join(aliceErr, bobErr, operatorErr)
+		var err error
+		fragment, err = addDemoTokens(tx)
+		return err
 	}
-	ctx, giveUp := context.WithCancel(ctx)
-	defer giveUp()
 	var linkErr error
 	s.Ready = func(l net.Listener) {
-		if !log.Show(p.Stdout, address.URL(l)+"/#"+fragment+"\n") {
+		printed := s.Log.Show(p.Stdout, s.Address.URL(l)+"/#"+fragment+"\n")
+		if !printed {
 			linkErr = errors.New("the link could not be printed: stdout is closed or full")
-			giveUp()
+			cancel()
 			return
 		}
-		log.Info().Msg("open the link in a browser; Ctrl-C stops the demo and deletes its data")
+		s.Log.Info().Msg("open the link in a browser; Ctrl-C stops the demo and deletes its data")
 	}
-	err = p.Serve(ctx, s)
+	err := p.Serve(ctx, s)
 	return errors.Join(err, linkErr)
+}
+
+// addDemoTokens returns the URL fragment that signs the page in with new tokens.
+func addDemoTokens(tx db.Tx) (string, error) {
+	alice, err := auth.Add(tx, "alice", auth.Client)
+	if err != nil {
+		return "", err
+	}
+	bob, err := auth.Add(tx, "bob", auth.Client)
+	if err != nil {
+		return "", err
+	}
+	operator, err := auth.Add(tx, "operator", auth.Operator)
+	if err != nil {
+		return "", err
+	}
+	return fmt.Sprintf("client=%s&other=%s&operator=%s&demo=1", alice, bob, operator), nil
 }

@@ -16,24 +16,36 @@ import (
 const noVariable = "no variable"
 
 // readVariables gives each flag that was not set the value of its ORDERD_
-// variable. A flag that may be repeated takes one value from each line.
-func readVariables(flags *pflag.FlagSet, getenv func(string) string) (err error) {
+// variable. It returns the first error.
+func readVariables(flags *pflag.FlagSet, getenv func(string) string) error {
+	var unset []*pflag.Flag
 	flags.VisitAll(func(f *pflag.Flag) {
-		name := "ORDERD_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
-		if _, barred := f.Annotations[noVariable]; barred || f.Hidden || f.Changed || getenv(name) == "" {
-			return
-		}
-		values := []string{getenv(name)}
-		if _, repeatable := f.Value.(pflag.SliceValue); repeatable {
-			values = strings.FieldsFunc(values[0], func(r rune) bool { return r == '\n' || r == '\r' })
-		}
-		for _, value := range values {
-			if bad := flags.Set(f.Name, value); bad != nil {
-				err = cmp.Or(err, fmt.Errorf("%s: %w", name, bad))
-			}
+		_, barred := f.Annotations[noVariable]
+		if !barred && !f.Hidden && !f.Changed {
+			unset = append(unset, f)
 		}
 	})
-	return err
+	for _, f := range unset {
+		name := "ORDERD_" + strings.ToUpper(strings.ReplaceAll(f.Name, "-", "_"))
+		for _, value := range splitVariable(f, getenv(name)) {
+			if err := flags.Set(f.Name, value); err != nil {
+				return fmt.Errorf("%s: %w", name, err)
+			}
+		}
+	}
+	return nil
+}
+
+// splitVariable returns the values that a variable's text holds for f. A flag that
+// may be repeated takes one from each line.
+func splitVariable(f *pflag.Flag, text string) []string {
+	if text == "" {
+		return nil
+	}
+	if _, repeatable := f.Value.(pflag.SliceValue); repeatable {
+		return strings.FieldsFunc(text, func(r rune) bool { return r == '\n' || r == '\r' })
+	}
+	return []string{text}
 }
 
 // duration is a flag that reads Go's durations, and days: 30d, 1d12h.
@@ -41,17 +53,28 @@ type duration time.Duration
 
 var leadingDays = regexp.MustCompile(`^([0-9.]+)d([0-9].*)?$`)
 
+var errNotADuration = errors.New("give a number and a unit, such as 90m, 72h or 30d, of at most 292 years")
+
 func (d *duration) Set(text string) error {
-	days, rest := "0", text
+	daysText := "0"
+	restText := text
 	if match := leadingDays.FindStringSubmatch(text); match != nil {
-		days, rest = match[1], cmp.Or(match[2], "0")
+		daysText = match[1]
+		restText = cmp.Or(match[2], "0")
 	}
-	hourPerDay, daysErr := time.ParseDuration(days + "h")
-	more, restErr := time.ParseDuration(rest)
-	if daysErr != nil || restErr != nil || hourPerDay > (math.MaxInt64-max(more, 0))/24 {
-		return errors.New("give a number and a unit, such as 90m, 72h or 30d, of at most 292 years")
+	// ParseDuration has no days, so they are read as hours and multiplied by 24.
+	daysAsHours, err := time.ParseDuration(daysText + "h")
+	if err != nil {
+		return errNotADuration
 	}
-	*d = duration(24*hourPerDay + more)
+	rest, err := time.ParseDuration(restText)
+	if err != nil {
+		return errNotADuration
+	}
+	if daysAsHours > (math.MaxInt64-max(rest, 0))/24 { // the sum would overflow
+		return errNotADuration
+	}
+	*d = duration(24*daysAsHours + rest)
 	return nil
 }
 

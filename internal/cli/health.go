@@ -10,8 +10,9 @@ import (
 
 func (p *Program) healthCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "health", Short: "Ask a server whether it can take orders, and exit 0 or 1.",
-		Long: "It finds out whether the server speaks TLS. It sends no secret, and does not verify the certificate.",
+		Use:   "health",
+		Short: "Ask a server whether it can take orders, and exit 0 or 1.",
+		Long:  "It finds out whether the server speaks TLS. It sends no secret, and does not verify the certificate.",
 	}
 	addr := cmd.Flags().String("addr", defaultAddr, "the server's `address`: HOST:PORT or unix:PATH")
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {

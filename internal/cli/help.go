@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"strings"
+	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -19,18 +20,7 @@ func addHelp(root *cobra.Command) {
 
 func printHelp(cmd *cobra.Command, _ []string) {
 	w := cmd.OutOrStdout()
-	line := []string{cmd.CommandPath()}
-	switch {
-	case !cmd.HasParent():
-		line = append(line, "[COMMAND]")
-	case cmd.HasSubCommands():
-		line = append(line, "COMMAND")
-	}
-	flags := cmd.Flags()
-	if flags.HasAvailableFlags() {
-		line = append(line, "[flags]")
-	}
-	fmt.Fprintf(w, "Usage: %s\n\n%s\n", strings.Join(append(line, strings.Fields(cmd.Use)[1:]...), " "), cmd.Short)
+	fmt.Fprintf(w, "Usage: %s\n\n%s\n", usageLine(cmd), cmd.Short)
 	if cmd.Long != "" {
 		fmt.Fprintf(w, "\n%s\n", strings.TrimSpace(cmd.Long))
 	}
@@ -38,47 +28,75 @@ func printHelp(cmd *cobra.Command, _ []string) {
 		printCommands(w, cmd)
 		fmt.Fprintf(w, "%s COMMAND --help says more.\n", cmd.CommandPath())
 	}
-	if flags.HasAvailableFlags() {
-		title := "Flags"
-		if !cmd.HasParent() {
-			title = "Flags of serve"
+	if cmd.Flags().HasAvailableFlags() {
+		printFlags(w, cmd)
+	}
+}
+
+// usageLine is such as "orderd token add [flags] NAME".
+func usageLine(cmd *cobra.Command) string {
+	line := []string{cmd.CommandPath()}
+	switch {
+	case !cmd.HasParent():
+		line = append(line, "[COMMAND]")
+	case cmd.HasSubCommands():
+		line = append(line, "COMMAND")
+	}
+	if cmd.Flags().HasAvailableFlags() {
+		line = append(line, "[flags]")
+	}
+	arguments := strings.Fields(cmd.Use)[1:]
+	line = append(line, arguments...)
+	return strings.Join(line, " ")
+}
+
+func printFlags(w io.Writer, cmd *cobra.Command) {
+	title := "Flags"
+	if !cmd.HasParent() {
+		title = "Flags of serve"
+	}
+	// pflag adds this to every bool flag. Spaces in its place keep the columns aligned.
+	const boolHint = "[=true|false]"
+	table := cmd.Flags().FlagUsagesWrapped(100)
+	table = strings.ReplaceAll(table, boolHint, strings.Repeat(" ", len(boolHint)))
+	fmt.Fprintf(w, "\n%s:\n%s\n", title, table)
+
+	fmt.Fprintln(w, "A flag has a variable: --some-flag is ORDERD_SOME_FLAG. The flag wins.")
+	var barred []string
+	cmd.Flags().VisitAll(func(f *pflag.Flag) {
+		if _, ok := f.Annotations[noVariable]; ok {
+			barred = append(barred, "--"+f.Name)
 		}
-		const noise = "[=true|false]"
-		fmt.Fprintf(w, "\n%s:\n%s\nA flag has a variable: --some-flag is ORDERD_SOME_FLAG. The flag wins.\n",
-			title, strings.ReplaceAll(flags.FlagUsagesWrapped(100), noise, strings.Repeat(" ", len(noise))))
-		var barred []string
-		flags.VisitAll(func(f *pflag.Flag) {
-			if _, ok := f.Annotations[noVariable]; ok {
-				barred = append(barred, "--"+f.Name)
-			}
-		})
-		if len(barred) > 0 {
-			fmt.Fprintf(w, "But these have none: %s.\n", strings.Join(barred, ", "))
-		}
+	})
+	if len(barred) > 0 {
+		fmt.Fprintf(w, "But these have none: %s.\n", strings.Join(barred, ", "))
 	}
 }
 
 // printCommands lists everything that can be run below group.
 func printCommands(w io.Writer, group *cobra.Command) {
-	var names, summaries []string
-	width := 0
-	var list func(*cobra.Command)
-	list = func(group *cobra.Command) {
-		for _, cmd := range group.Commands() {
-			switch {
-			case !cmd.IsAvailableCommand():
-			case cmd.Name() != "completion" && cmd.HasSubCommands():
-				list(cmd)
-			default:
-				name := strings.TrimSpace(words(group) + " " + cmd.Use)
-				names, summaries, width = append(names, name), append(summaries, cmd.Short), max(width, len(name))
-			}
+	fmt.Fprintln(w)
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	for _, cmd := range commandsBelow(group) {
+		name := strings.TrimSpace(words(cmd.Parent()) + " " + cmd.Use)
+		fmt.Fprintf(table, "  %s\t%s\n", name, cmd.Short)
+	}
+	_ = table.Flush()
+	fmt.Fprintln(w)
+}
+
+// commandsBelow flattens the tree of commands. It lists completion once, and not for each shell.
+func commandsBelow(group *cobra.Command) []*cobra.Command {
+	var all []*cobra.Command
+	for _, cmd := range group.Commands() {
+		if !cmd.IsAvailableCommand() {
+			continue
+		}
+		if cmd.HasSubCommands() && cmd.Name() != "completion" {
+			all = append(all, commandsBelow(cmd)...)
+		} else {
+			all = append(all, cmd)
 		}
 	}
-	list(group)
-	fmt.Fprintln(w)
-	for i, name := range names {
-		fmt.Fprintf(w, "  %-*s  %s\n", width, name, summaries[i])
-	}
-	fmt.Fprintln(w)
+	return all
 }

@@ -20,8 +20,11 @@ func init() {
 // root is the tree of commands, ready to run args. With no command, orderd serves.
 func (p *Program) root(args []string) *cobra.Command {
 	root := p.serveCommand()
-	root.Use, root.Short, root.Long = "orderd", "orderd takes each order exactly once, however often it is sent.", ""
-	root.SilenceErrors, root.SilenceUsage = true, true
+	root.Use = "orderd"
+	root.Short = "orderd takes each order exactly once, however often it is sent."
+	root.Long = ""
+	root.SilenceErrors = true // Main prints them
+	root.SilenceUsage = true
 	root.SetOut(p.Stdout)
 	root.SetErr(p.Stderr)
 	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
@@ -30,11 +33,14 @@ func (p *Program) root(args []string) *cobra.Command {
 		}
 		return usage(err)
 	})
-	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return usage(readVariables(cmd.Flags(), p.Getenv)) }
+	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error {
+		return usage(readVariables(cmd.Flags(), p.Getenv))
+	}
 	root.AddCommand(p.commands()...)
 	root.InitDefaultCompletionCmd()
 	completion, _, _ := root.Find([]string{"completion"})
-	completion.Short, completion.Long = "Print a script that completes commands and flags in your shell.", ""
+	completion.Short = "Print a script that completes commands and flags in your shell."
+	completion.Long = ""
 	addHelp(root)
 	prepare(root)
 	root.SetArgs(respell(root, args))
@@ -49,7 +55,7 @@ func prepare(cmd *cobra.Command) {
 		return
 	}
 	if !cmd.HasSubCommands() {
-		cmd.Args = argumentsAsInUse
+		cmd.Args = requireArguments
 		return
 	}
 	cmd.Args = refuseGroup
@@ -58,16 +64,27 @@ func prepare(cmd *cobra.Command) {
 	}
 	for _, sub := range cmd.Commands() {
 		prepare(sub)
-		// A flag may stand before its command. To find the command, cobra must
-		// know here which flags take no value.
-		sub.Flags().VisitAll(func(f *pflag.Flag) {
-			if f.NoOptDefVal != "" && f.Name != "help" && cmd.Flags().Lookup(f.Name) == nil {
-				cmd.Flags().AddFlag(&pflag.Flag{
-					Name: f.Name, Shorthand: f.Shorthand, NoOptDefVal: f.NoOptDefVal, Value: misplaced{}, Hidden: true,
-				})
-			}
-		})
+		declareBoolFlags(cmd, sub)
 	}
+}
+
+// declareBoolFlags gives parent a hidden copy of each flag of sub that takes no value.
+// A flag may come before its command, as in "orderd --operator token add", and cobra
+// would take the word after a flag that it does not know for that flag's value.
+func declareBoolFlags(parent, sub *cobra.Command) {
+	sub.Flags().VisitAll(func(f *pflag.Flag) {
+		takesValue := f.NoOptDefVal == ""
+		if takesValue || f.Name == "help" || parent.Flags().Lookup(f.Name) != nil {
+			return
+		}
+		parent.Flags().AddFlag(&pflag.Flag{
+			Name:        f.Name,
+			Shorthand:   f.Shorthand,
+			NoOptDefVal: f.NoOptDefVal,
+			Value:       misplaced{},
+			Hidden:      true,
+		})
+	})
 }
 
 // misplaced is a flag that was given without the command that owns it.
@@ -77,8 +94,8 @@ func (misplaced) Set(string) error { return errors.New("it is a flag of another 
 func (misplaced) String() string   { return "" }
 func (misplaced) Type() string     { return "bool" }
 
-// argumentsAsInUse demands one argument for each name in cmd.Use: "add NAME".
-func argumentsAsInUse(cmd *cobra.Command, args []string) error {
+// requireArguments demands one argument for each name in cmd.Use, such as "add NAME".
+func requireArguments(cmd *cobra.Command, args []string) error {
 	names := strings.Fields(cmd.Use)[1:]
 	switch {
 	case len(args) == len(names) && !slices.Contains(args, ""):
@@ -101,7 +118,7 @@ func refuseGroup(cmd *cobra.Command, args []string) error {
 	return nil
 }
 
-// words is what stands after "orderd" to name cmd.
+// words is cmd's path without "orderd", such as "token add".
 func words(cmd *cobra.Command) string {
 	_, rest, _ := strings.Cut(cmd.CommandPath(), " ")
 	return rest
@@ -114,9 +131,15 @@ func respell(root *cobra.Command, args []string) []string {
 		return []string{"version"}
 	}
 	args = append([]string{}, args...) // never nil, which cobra takes for os.Args
-	for i := slices.Index(args, "--"); i >= 0 && i+1 < len(args); i++ {
+	dashes := slices.Index(args, "--")
+	if dashes < 0 {
+		return args
+	}
+	// Move "--" to the right, past each word that names a command.
+	for i := dashes; i+1 < len(args); i++ {
 		cmd, _, _ := root.Find(args[:i])
-		if sub, _, _ := cmd.Find(args[i+1 : i+2]); sub == cmd {
+		sub, _, _ := cmd.Find(args[i+1 : i+2])
+		if sub == cmd {
 			break
 		}
 		args[i], args[i+1] = args[i+1], args[i]

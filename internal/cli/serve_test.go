@@ -52,6 +52,20 @@ func TestFlagsAndVariablesReachTheServer(t *testing.T) {
 	}
 }
 
+func TestTheIdleTimeoutIsAMinuteUnlessItIsSet(t *testing.T) {
+	if got := settingsFor(t, nil, "").Timeouts.Idle; got != time.Minute {
+		t.Errorf("the default is %s", got)
+	}
+	if got := settingsFor(t, map[string]string{"ORDERD_IDLE_TIMEOUT": "620s"}, "").Timeouts.Idle; got != 620*time.Second {
+		t.Errorf("got %s", got)
+	}
+	for _, text := range []string{"0", "-1s", "60"} {
+		if got := runWith(t, nil, "--must-exist", "--idle-timeout", text); got.status != 2 || !strings.Contains(got.stderr, "--idle-timeout") {
+			t.Errorf("%s: got %+v", text, got)
+		}
+	}
+}
+
 func TestAVariableHoldsOneValueALineUnlessItIsBarred(t *testing.T) {
 	flags := pflag.NewFlagSet("", pflag.ContinueOnError)
 	headers, body, url := flags.StringArray("header", nil, ""), flags.String("body", "", ""), flags.String("url", "", "")

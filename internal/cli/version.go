@@ -11,7 +11,8 @@ import (
 )
 
 func (p *Program) versionCommand() *cobra.Command {
-	return &cobra.Command{Use: "version", Short: "Print the version.", RunE: func(*cobra.Command, []string) error {
+	cmd := &cobra.Command{Use: "version", Short: "Print the version."}
+	cmd.RunE = func(*cobra.Command, []string) error {
 		version := "(unknown)"
 		if info, ok := debug.ReadBuildInfo(); ok {
 			version = info.Main.Version
@@ -19,5 +20,6 @@ func (p *Program) versionCommand() *cobra.Command {
 		_, err := fmt.Fprintf(p.Stdout, "orderd %s, database format %d, %s %s/%s\n",
 			version, db.Format, runtime.Version(), runtime.GOOS, runtime.GOARCH)
 		return err
-	}}
+	}
+	return cmd
 }

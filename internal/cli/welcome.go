@@ -19,10 +19,11 @@ Place an order, then send it again:
 
 `
 
-// welcomeFirstStart has a new SQLite database get a client, and its owner a
-// command to try.
+// welcomeFirstStart sets s.Seed and s.Ready so that a new SQLite database gets a
+// client, and a curl command to try is printed.
 func (p *Program) welcomeFirstStart(s *Settings) error {
-	// A first start that cannot listen must not use up the welcome.
+	// Try the port before the database is created. Otherwise a start that cannot listen
+	// would create it, and the next start would print no welcome.
 	if _, err := os.Stat(s.DB); err != nil {
 		l, err := s.Address.Listen(s.Machine)
 		if err != nil {
@@ -30,7 +31,7 @@ func (p *Program) welcomeFirstStart(s *Settings) error {
 		}
 		_ = l.Close()
 	}
-	var tokenFile string
+	var tokenFile string // stays empty unless the database is new
 	s.Seed = func(tx db.Tx) error {
 		tokenFile = filepath.Join(filepath.Dir(s.DB), "orderd.token")
 		if _, err := os.Stat(tokenFile); err == nil {
