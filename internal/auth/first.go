@@ -16,7 +16,7 @@ func AddDefault(tx db.Tx, path string) error {
 	if err != nil {
 		return err
 	}
-	// A file that is there may belong to another database in the folder.
+	// An existing file is kept, since it may belong to another database in the folder.
 	if err := os.Rename(path, path+".old"); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}

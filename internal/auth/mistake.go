@@ -6,12 +6,12 @@ import (
 	"orderd/internal/problem"
 )
 
-// unauthorized refuses the text that was sent for a token. If it shows a common
-// slip in copying one, the problem names that; otherwise it says detail.
+// unauthorized refuses the text that was sent as a token. If the text shows a common
+// mistake in copying a token, the problem names that mistake; otherwise it says detail.
 func unauthorized(sent, detail string) error {
 	startsWith := func(prefix string) bool { return strings.HasPrefix(sent, prefix) }
 	switch {
-	// The mark of UTF-8, the same read as Windows-1252, and the two of UTF-16.
+	// Byte-order marks: UTF-8's, the same misread as Windows-1252, and UTF-16's two.
 	case startsWith("\ufeff"), startsWith("ï»¿"), startsWith("\xff\xfe"), startsWith("\xfe\xff"):
 		detail = "The token starts with a byte-order mark, which an editor or PowerShell put in its file; save the file as ASCII, or as UTF-8 without the mark"
 	case startsWith(`"`), startsWith("'"):

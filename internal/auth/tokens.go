@@ -30,7 +30,7 @@ type Identity struct {
 	Role Role
 }
 
-// Names stand in URLs, logs and tables, so they are plain.
+// validName is strict, since names appear in URLs, logs and tables.
 var validName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9._@-]{0,63}$`)
 
 // CheckName says what is wrong with a name.
@@ -69,11 +69,15 @@ func Add(tx db.Tx, name string, role Role) (string, error) {
 	// The id is part of the token, so whoever finds a token can revoke it.
 	id := strings.ToLower(rand.Text()[:10])
 	token := "ord_" + id + "_" + strings.ToLower(rand.Text())
-	return token, tx.Exec(`INSERT INTO tokens (id, client_id, hash, created_at) VALUES ($1, $2, $3, $4)`,
+	err = tx.Exec(`INSERT INTO tokens (id, client_id, hash, created_at) VALUES ($1, $2, $3, $4)`,
 		id, who.ID, hash(token), tx.Now().Wall)
+	if err != nil {
+		return "", err
+	}
+	return token, nil
 }
 
-// A token has 130 random bits, so a fast hash is enough.
+// hash is what is stored of a token. A token has 130 random bits, so a fast hash is enough.
 func hash(token string) string {
 	sum := sha256.Sum256([]byte(token))
 	return hex.EncodeToString(sum[:])
@@ -106,13 +110,12 @@ func Revoke(tx db.Tx, id string) error {
 	if rest, whole := strings.CutPrefix(id, "ord_"); whole {
 		id, _, _ = strings.Cut(rest, "_")
 	}
-	unknown := errors.New("no token has that id; orderd token list shows the ids")
 	found, err := tx.ExecChanged(`DELETE FROM tokens WHERE id = $1`, id)
 	if err != nil {
 		return err
 	}
 	if !found {
-		return unknown
+		return errors.New("no token has that id; orderd token list shows the ids")
 	}
 	return nil
 }

@@ -12,7 +12,9 @@ func boot() func() (string, time.Duration) { return unnamedBoot() }
 
 func room(dir string) (free, size int64, err error) {
 	var disk unix.Statfs_t
-	err = unix.Statfs(dir, &disk)
+	if err := unix.Statfs(dir, &disk); err != nil {
+		return 0, 0, err
+	}
 	unit := uint64(disk.Bsize)
-	return int64(disk.Bavail * unit), int64(disk.Blocks * unit), err
+	return int64(disk.Bavail * unit), int64(disk.Blocks * unit), nil
 }

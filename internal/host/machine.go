@@ -14,8 +14,8 @@ import (
 type Machine struct {
 	Now func() time.Time // the system clock
 
-	// Boot names this run of the computer, and says how long it has lasted. Where
-	// the system has no such name the id is "", and uptime starts anywhere.
+	// Boot returns the system's boot id and its uptime. On a system without a boot
+	// id, that is "" and the uptime counts from an arbitrary moment.
 	Boot func() (id string, uptime time.Duration)
 
 	// Room measures the disk that holds dir, in bytes.
@@ -23,18 +23,23 @@ type Machine struct {
 
 	Listen func(network, address string) (net.Listener, error)
 	Dial   func(ctx context.Context, network, address string) (net.Conn, error)
-	Proxy  func(*http.Request) (*url.URL, error) // through which a request goes, or nil
+	Proxy  func(*http.Request) (*url.URL, error) // as in http.Transport
 }
 
 // Real is the computer that this process runs on.
 func Real() Machine {
 	return Machine{
-		Now: time.Now, Boot: boot(), Room: room,
-		Listen: net.Listen, Dial: new(net.Dialer).DialContext, Proxy: http.ProxyFromEnvironment,
+		Now:    time.Now,
+		Boot:   boot(),
+		Room:   room,
+		Listen: net.Listen,
+		Dial:   new(net.Dialer).DialContext,
+		Proxy:  http.ProxyFromEnvironment,
 	}
 }
 
-// unnamedBoot counts from now, by the monotonic clock.
+// unnamedBoot is Boot for a system without a boot id. It counts from now, by the
+// monotonic clock.
 func unnamedBoot() func() (string, time.Duration) {
 	start := time.Now()
 	return func() (string, time.Duration) { return "", time.Since(start) }

@@ -10,8 +10,8 @@ import (
 )
 
 // CreatePrivate makes a file that only its owner can read, and that appears whole or
-// not at all. It has fill write an empty scratch file, syncs that, and names it path.
-// It never overwrites.
+// not at all. fill is given an empty scratch file to write, which is then synced and
+// given the name path. An existing file is never overwritten.
 func CreatePrivate(path string, fill func(scratch string) error) error {
 	exists := fmt.Errorf("%s: %w; choose a new name", path, fs.ErrExist)
 	if _, err := os.Lstat(path); err == nil {
@@ -46,7 +46,7 @@ func CreatePrivate(path string, fill func(scratch string) error) error {
 	return SyncFolder(dir)
 }
 
-// SyncFolder puts a change of names on the disk.
+// SyncFolder makes the creation, renaming or removal of files in dir durable.
 func SyncFolder(dir string) error {
 	if runtime.GOOS == "windows" { // which cannot sync a folder
 		return nil
@@ -59,5 +59,6 @@ func syncFile(path string, flag int) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(f.Sync(), f.Close())
+	err = f.Sync()
+	return errors.Join(err, f.Close())
 }

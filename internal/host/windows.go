@@ -11,10 +11,13 @@ import (
 func boot() func() (string, time.Duration) { return unnamedBoot() }
 
 func room(dir string) (free, size int64, err error) {
-	var available, total uint64
 	name, err := windows.UTF16PtrFromString(dir)
-	if err == nil {
-		err = windows.GetDiskFreeSpaceEx(name, &available, &total, nil)
+	if err != nil {
+		return 0, 0, err
 	}
-	return int64(available), int64(total), err
+	var available, total uint64
+	if err := windows.GetDiskFreeSpaceEx(name, &available, &total, nil); err != nil {
+		return 0, 0, err
+	}
+	return int64(available), int64(total), nil
 }

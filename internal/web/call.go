@@ -21,12 +21,13 @@ import (
 // Call is one request and what became of it.
 type Call struct {
 	Request *http.Request
-	Route   string
-	ID      string
+	Route   string // the pattern that matched, such as /orders/{id}
+	ID      string // sent as X-Request-Id, and logged
 	Start   time.Time
 	Caller  auth.Identity
 
-	Status  int
+	// The result, for the log and the metrics.
+	Status  int // 0 until the response has begun
 	Outcome Outcome
 	Code    problem.Code
 	Cause   error // of a failure; for the log, never for the caller
@@ -72,13 +73,15 @@ func (c *Call) Var(name string) string { return mux.Vars(c.Request)[name] }
 // ObjectID is {id} in the path. A UUID is the same in any letter case.
 func (c *Call) ObjectID() string { return strings.ToLower(c.Var("id")) }
 
-// Path is the request's path, in one spelling for each object.
+// Path is the request's path with {id} in lower case, so that each object has one path.
 func (c *Call) Path() string {
 	return strings.Replace(c.Request.URL.Path, c.Var("id"), c.ObjectID(), 1)
 }
 
 // Key reads the Idempotency-Key header.
-func (c *Call) Key() (string, error) { return ParseKey(c.Request.Header.Values("Idempotency-Key")...) }
+func (c *Call) Key() (string, error) {
+	return ParseKey(c.Request.Header.Values("Idempotency-Key")...)
+}
 
 // QueriedKey reads a query that has a key, and nothing else.
 func (c *Call) QueriedKey() (string, error) {
@@ -104,4 +107,21 @@ func (c *Call) NoQuery() error {
 		return err
 	}
 	return problem.Invalid(problem.Field{Field: "query", Detail: "must be empty"})
+}
+
+// rawQuery is the query without the parameter "_", which jQuery and others add to a
+// GET to get past caches.
+func (c *Call) rawQuery() string {
+	query := c.Request.URL.RawQuery
+	isRead := c.Request.Method == http.MethodGet || c.Request.Method == http.MethodHead
+	if query == "" || !isRead {
+		return query
+	}
+	var kept []string
+	for parameter := range strings.SplitSeq(query, "&") {
+		if !strings.HasPrefix(parameter, "_=") {
+			kept = append(kept, parameter)
+		}
+	}
+	return strings.Join(kept, "&")
 }

@@ -10,60 +10,71 @@ import (
 	"sync/atomic"
 )
 
-// listener accepts a connection only while it has a place for it.
+// listener limits how many connections are open at once. Unlike netutil.LimitListener,
+// its connections keep CloseWrite.
 type listener struct {
 	net.Listener
-	places     chan struct{}
-	closed     chan struct{}
-	noteClosed func()
+	slots     chan struct{} // a semaphore, with an element for each open connection
+	closed    chan struct{}
+	closeOnce sync.Once
 }
 
-func newListener(l net.Listener, places int) *listener {
-	closed := make(chan struct{})
-	return &listener{l, make(chan struct{}, places), closed, sync.OnceFunc(func() { close(closed) })}
+func newListener(l net.Listener, limit int) *listener {
+	return &listener{
+		Listener: l,
+		slots:    make(chan struct{}, limit),
+		closed:   make(chan struct{}),
+	}
 }
 
 func (l *listener) Accept() (net.Conn, error) {
 	select {
-	case l.places <- struct{}{}:
+	case l.slots <- struct{}{}:
 	case <-l.closed:
 		return nil, net.ErrClosed
 	}
-	leave := sync.OnceFunc(func() { <-l.places })
+	release := sync.OnceFunc(func() { <-l.slots })
 	accepted, err := l.Listener.Accept()
 	if err != nil {
-		leave()
+		release()
 		return nil, err
 	}
-	return &connection{Conn: accepted, leave: leave}, nil
+	return &connection{Conn: accepted, release: release}, nil
 }
 
 func (l *listener) Close() error {
-	l.noteClosed()
+	l.closeOnce.Do(func() { close(l.closed) })
 	return l.Listener.Close()
 }
 
+// connection is an accepted connection. It holds one of the listener's slots.
 type connection struct {
 	net.Conn
-	leave      func()
-	headerRead atomic.Bool
+	release    func()      // frees the slot
+	headerRead atomic.Bool // the current request's header has arrived whole
 }
 
 // Read closes the connection, unanswered, if it fails before the header is
-// whole. That is the link's fault, but net/http would parse the half line that
+// whole. That is the network's fault, but net/http would parse the half line that
 // it has and answer 400, which no client retries.
 func (c *connection) Read(p []byte) (int, error) {
 	n, err := c.Conn.Read(p)
-	if err != nil && !c.headerRead.Load() {
+	if err == nil {
+		return n, nil
+	}
+	if !c.headerRead.Load() {
 		_ = c.Close()
-	} else if errors.Is(err, io.EOF) {
-		err = endedError{}
+		return n, err
+	}
+	if errors.Is(err, io.EOF) {
+		return n, endedError{}
 	}
 	return n, err
 }
 
-// endedError is an end of input during a request. It passes for temporary, or TLS
-// would remember it, and Read would never hear of the next header breaking off.
+// endedError stands in for io.EOF during a request. crypto/tls remembers any error
+// that is not temporary, and stops calling Read. Read would then miss that the next
+// request's header is cut off, so this error claims to be temporary.
 type endedError struct{}
 
 func (endedError) Error() string   { return "the caller has stopped sending" }
@@ -80,12 +91,12 @@ func (c *connection) CloseWrite() error {
 }
 
 func (c *connection) Close() error {
-	defer c.leave()
+	defer c.release()
 	return c.Conn.Close()
 }
 
-// noteHeader is the server's ConnState. A connection is active from the end of
-// a request's header to the end of its response.
+// noteHeader is the server's ConnState hook, and keeps headerRead up to date. A
+// connection is active from the end of a request's header to the end of its response.
 func noteHeader(conn net.Conn, state http.ConnState) {
 	if secure, ok := conn.(*tls.Conn); ok {
 		conn = secure.NetConn()

@@ -21,7 +21,7 @@ func AllowOrigins(origins []string, h http.Handler) http.Handler {
 	}
 	return cors.New(cors.Options{
 		AllowedOrigins: origins,
-		// More than the routes take, so that a page can read a 405.
+		// More methods than the routes take, so that a page can read a 405.
 		AllowedMethods: []string{http.MethodGet, http.MethodHead, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete},
 		AllowedHeaders: []string{"*"}, // a page may add headers of its own, as any other client may
 		ExposedHeaders: []string{"Location", "Idempotent-Replayed", "Idempotency-Expires", "Retry-After", "X-Request-Id"},
@@ -31,7 +31,8 @@ func AllowOrigins(origins []string, h http.Handler) http.Handler {
 
 // ParseOrigins writes each origin as a browser sends it, and refuses what no
 // browser would send. "*" is every origin.
-func ParseOrigins(given []string) (origins []string, _ error) {
+func ParseOrigins(given []string) ([]string, error) {
+	var origins []string
 	for _, text := range given {
 		origin, ok := parseOrigin(text)
 		if !ok {
@@ -44,22 +45,25 @@ func ParseOrigins(given []string) (origins []string, _ error) {
 
 var originShape = regexp.MustCompile(`^[a-z][a-z0-9+.-]*://([a-z0-9._-]+|\[[0-9a-f:]+\])(:[1-9][0-9]*)?$`)
 
-func parseOrigin(text string) (origin string, ok bool) {
+func parseOrigin(text string) (string, bool) {
 	if text == "*" {
 		return text, true
 	}
-	origin = strings.TrimSuffix(strings.ToLower(text), "/")
+	origin := strings.TrimSuffix(strings.ToLower(text), "/")
 	u, err := url.Parse(origin)
 	if err != nil || !originShape.MatchString(origin) {
 		return "", false
 	}
-	switch port := u.Port(); {
-	case port == "":
+	port := u.Port()
+	if port == "" {
 		return origin, true
-	case u.Scheme == "http" && port == "80", u.Scheme == "https" && port == "443":
-		return strings.TrimSuffix(origin, ":"+port), true
-	default:
-		_, err := strconv.ParseUint(port, 10, 16)
-		return origin, err == nil
 	}
+	if _, err := strconv.ParseUint(port, 10, 16); err != nil {
+		return "", false
+	}
+	// A browser leaves out the scheme's default port.
+	if (u.Scheme == "http" && port == "80") || (u.Scheme == "https" && port == "443") {
+		return strings.TrimSuffix(origin, ":"+port), true
+	}
+	return origin, true
 }

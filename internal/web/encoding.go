@@ -12,8 +12,9 @@ import (
 	"golang.org/x/text/encoding/charmap"
 )
 
-// toUTF8 undoes the encodings that Windows programs use and announce. It never
-// guesses, and never replaces a bad character: either would merge two payloads.
+// toUTF8 decodes what Windows programs send, if a byte-order mark or the charset
+// names the encoding. It never guesses, and never replaces a bad character: either
+// could give two different payloads one fingerprint.
 func toUTF8(body []byte, contentType string) ([]byte, error) {
 	switch {
 	case bytes.HasPrefix(body, []byte("\xef\xbb\xbf")):
@@ -22,8 +23,8 @@ func toUTF8(body []byte, contentType string) ([]byte, error) {
 		return fromUTF16(body, binary.LittleEndian)
 	case bytes.HasPrefix(body, []byte("\xfe\xff")):
 		return fromUTF16(body, binary.BigEndian)
-	// Valid UTF-8 is UTF-8 whatever is declared. Libraries declare Latin-1 by
-	// default, and stored hashes were made that way.
+	// Valid UTF-8 is read as UTF-8 whatever is declared. Some libraries declare Latin-1
+	// by default, and the stored fingerprints of their requests depend on this.
 	case !utf8.Valid(body) && declaresLatin1(contentType):
 		return fromWindows1252(body), nil
 	}
@@ -41,7 +42,8 @@ func declaresLatin1(contentType string) bool {
 
 // fromWindows1252 serves for ISO 8859-1 too, as it does in browsers. They differ
 // only where that has control codes and Windows has the likes of € and ’.
-func fromWindows1252(body []byte) (out []byte) {
+func fromWindows1252(body []byte) []byte {
+	var out []byte
 	for _, b := range body {
 		r := charmap.Windows1252.DecodeByte(b)
 		if r == utf8.RuneError { // five bytes are control codes in both
@@ -65,7 +67,8 @@ func fromUTF16(body []byte, order binary.ByteOrder) ([]byte, error) {
 			if i+2 < len(body) {
 				low = rune(order.Uint16(body[i+2:]))
 			}
-			if r = utf16.DecodeRune(r, low); r == utf8.RuneError {
+			r = utf16.DecodeRune(r, low)
+			if r == utf8.RuneError {
 				return nil, fmt.Errorf("lone surrogate in UTF-16, at byte %d", i)
 			}
 			i += 2

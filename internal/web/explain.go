@@ -16,9 +16,11 @@ const jsonSpace = " \t\r\n"
 
 // explain says what a parser found wrong with body, where, and the likely cause.
 func explain(body []byte, err error) string {
-	offset, within := afterObject(body), ""
+	offset := afterObject(body)
+	within := ""
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		offset, err = int(syntax.ByteOffset), syntax.Err
+		offset = int(syntax.ByteOffset)
+		err = syntax.Err
 		if syntax.JSONPointer != "" {
 			within = fmt.Sprintf(" (in %.100s)", syntax.JSONPointer)
 		}
@@ -26,9 +28,13 @@ func explain(body []byte, err error) string {
 	if errors.Is(err, io.ErrUnexpectedEOF) {
 		err = errors.New("it ends too early")
 	}
-	before, rest := string(body[:offset]), string(body[offset:])
+
+	before := string(body[:offset])
+	rest := string(body[offset:])
 	line := strings.Count(before, "\n") + 1
-	column := utf8.RuneCountInString(before[strings.LastIndexByte(before, '\n')+1:]) + 1
+	lineStart := strings.LastIndexByte(before, '\n') + 1
+	column := utf8.RuneCountInString(before[lineStart:]) + 1
+
 	text := fmt.Sprintf("%v, at line %d, column %d%s", err, line, column, within)
 	if cause := likelyCause(before, rest); cause != "" {
 		text += ". " + cause
@@ -36,21 +42,25 @@ func explain(body []byte, err error) string {
 	return text
 }
 
-// afterObject is the place of an error that is not one of syntax: what follows the
-// object, or the start if the body is not an object.
+// afterObject is the offset of what follows the top-level object, or 0 if the body
+// is not an object. An error that is not one of syntax is reported there.
 func afterObject(body []byte) int {
 	dec := jsontext.NewDecoder(bytes.NewReader(body))
-	if dec.PeekKind() != '{' || dec.SkipValue() != nil {
+	if dec.PeekKind() != '{' {
 		return 0
 	}
-	return len(body) - len(bytes.TrimLeft(body[dec.InputOffset():], jsonSpace))
+	if err := dec.SkipValue(); err != nil {
+		return 0
+	}
+	trailing := bytes.TrimLeft(body[dec.InputOffset():], jsonSpace)
+	return len(body) - len(trailing)
 }
 
 // likelyCause knows the common ways to send something other than the JSON that was
 // meant. It takes the body, split at the error, and returns "" if none of them fits.
 func likelyCause(before, rest string) string {
 	body := before + rest
-	startsLike := func(text, pattern string) bool { return regexp.MustCompile(`^\s*(` + pattern + `)`).MatchString(text) }
+	afterComma := strings.HasSuffix(strings.TrimRight(before, jsonSpace), ",")
 	switch {
 	case strings.HasPrefix(body, "\x1f\x8b"):
 		return "It looks like gzip; send it uncompressed"
@@ -71,7 +81,7 @@ func likelyCause(before, rest string) string {
 
 	case startsLike(rest, `//|/\*|#`):
 		return "JSON has no comments; remove it"
-	case startsLike(rest, `,\s*[}\]]`), startsLike(rest, `[}\]]`) && strings.HasSuffix(strings.TrimRight(before, jsonSpace), ","):
+	case startsLike(rest, `,\s*[}\]]`), afterComma && startsLike(rest, `[}\]]`):
 		return "JSON allows no trailing comma; remove it"
 	case startsLike(rest, `['‘’“”„]`):
 		return `Names and strings need straight double quotes, like "buy"`
@@ -79,4 +89,9 @@ func likelyCause(before, rest string) string {
 		return "The only bare words in JSON are true, false and null"
 	}
 	return ""
+}
+
+// startsLike says whether text, after any white space, starts with a match of pattern.
+func startsLike(text, pattern string) bool {
+	return regexp.MustCompile(`^\s*(` + pattern + `)`).MatchString(text)
 }

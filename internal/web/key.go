@@ -10,20 +10,21 @@ import (
 const maxKeyLength = 255
 
 // ParseKey reads a key from the lines of the Idempotency-Key header. It may be
-// bare, or a string as RFC 8941 has them; both spell one key.
+// bare, or a quoted string as in RFC 8941: abc and "abc" are the same key.
 func ParseKey(lines ...string) (string, error) {
 	if len(lines) > 1 {
 		return "", problem.New(problem.KeyInvalid, "Idempotency-Key must be sent only once")
 	}
 	key := strings.Join(lines, "")
 	if strings.HasPrefix(key, `"`) {
-		var ok bool
-		if key, ok = unquote(key); !ok {
-			if repeatsItself(lines[0]) {
-				return "", keyRepeated()
-			}
+		unquoted, ok := unquote(key)
+		if !ok && repeatsItself(key) {
+			return "", keyRepeated()
+		}
+		if !ok {
 			return "", problem.New(problem.KeyInvalid, `A quoted key must end at its closing quote, and may escape only \" and \\`)
 		}
+		key = unquoted
 	}
 	switch {
 	case key == "":
@@ -36,8 +37,8 @@ func ParseKey(lines ...string) (string, error) {
 	return key, nil
 }
 
-// KeySentOnce refuses a header such as "abc, abc". That is two header lines as many
-// clients and proxies join them, and taken for a new key it would order twice.
+// KeySentOnce refuses a header such as "abc, abc", which is how many clients and
+// proxies join two header lines. Taken for a new key, it would place the order twice.
 //
 // Call it after the look-up: a key of this shape that is already stored must replay.
 func (c *Call) KeySentOnce() error {
@@ -62,6 +63,7 @@ func repeatsItself(line string) bool {
 	for i, part := range parts {
 		parts[i] = strings.Trim(part, ` "`)
 	}
+	// The parts repeat with period n if shifting them by n changes nothing.
 	for n := 1; n <= len(parts)/2; n++ {
 		if len(parts)%n == 0 && slices.Equal(parts[n:], parts[:len(parts)-n]) {
 			return true
@@ -70,6 +72,7 @@ func repeatsItself(line string) bool {
 	return false
 }
 
+// unquote decodes an RFC 8941 string, and says whether it is well formed.
 func unquote(quoted string) (string, bool) {
 	var key []byte
 	for i := 1; i < len(quoted); i++ {
@@ -77,7 +80,8 @@ func unquote(quoted string) (string, bool) {
 		case '"':
 			return string(key), i == len(quoted)-1
 		case '\\':
-			if i++; i == len(quoted) || quoted[i] != '"' && quoted[i] != '\\' {
+			i++
+			if i == len(quoted) || (quoted[i] != '"' && quoted[i] != '\\') {
 				return "", false
 			}
 		}

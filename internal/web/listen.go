@@ -27,20 +27,26 @@ func ParseAddress(addr string) (Address, error) {
 	if path, ok := strings.CutPrefix(addr, "unix:"); ok && path != "" {
 		return Address{network: "unix", address: path}, nil
 	}
-	_, port, err := net.SplitHostPort(addr)
-	if err == nil {
-		_, err = net.LookupPort("tcp", port)
-	}
-	if err != nil || port == "" {
+	if !hasPort(addr) {
 		return Address{}, fmt.Errorf("--addr %q: give HOST:PORT, such as 127.0.0.1:8080, or unix:PATH", addr)
 	}
 	return Address{network: "tcp", address: addr}, nil
 }
 
-// Listen starts listening.
+func hasPort(addr string) bool {
+	_, port, err := net.SplitHostPort(addr)
+	if err != nil || port == "" {
+		return false
+	}
+	_, err = net.LookupPort("tcp", port)
+	return err == nil
+}
+
+// Listen opens the port or the socket. It replaces a socket that a crash left behind.
 func (a Address) Listen(m host.Machine) (net.Listener, error) {
 	l, err := m.Listen(a.network, a.address)
-	if err != nil && a.network == "unix" && abandoned(a.address) && os.Remove(a.address) == nil {
+	if err != nil && a.network == "unix" && isStaleSocket(a.address) {
+		_ = os.Remove(a.address) // if this fails, Listen fails as before
 		l, err = m.Listen(a.network, a.address)
 	}
 	switch {
@@ -58,16 +64,18 @@ func (a Address) Listen(m host.Machine) (net.Listener, error) {
 	return l, nil
 }
 
-// abandoned says whether path is a socket that a crashed process left.
-func abandoned(path string) bool {
-	if info, err := os.Lstat(path); err != nil || info.Mode().Type() != fs.ModeSocket {
+// isStaleSocket says whether path is a socket on which no process listens.
+func isStaleSocket(path string) bool {
+	info, err := os.Lstat(path)
+	if err != nil || info.Mode().Type() != fs.ModeSocket {
 		return false
 	}
 	conn, err := net.Dial("unix", path)
-	if err == nil {
-		_ = conn.Close()
+	if err != nil {
+		return errors.Is(err, syscall.ECONNREFUSED)
 	}
-	return errors.Is(err, syscall.ECONNREFUSED)
+	_ = conn.Close()
+	return false
 }
 
 // URL is how this machine reaches l. For a socket, the host is only a name.

@@ -19,8 +19,8 @@ type Outcome string
 // The outcomes.
 const (
 	Created  Outcome = "created"  // a keyed request was carried out
-	Replayed Outcome = "replayed" // or had been before
-	Mismatch Outcome = "mismatch" // its key is another request's
+	Replayed Outcome = "replayed" // a keyed request got its stored response
+	Mismatch Outcome = "mismatch" // the key belongs to another request
 	Refused  Outcome = "refused"  // any other 4xx
 	Failed   Outcome = "failed"   // 5xx
 	OK       Outcome = "ok"       // a request without a key succeeded
@@ -29,8 +29,8 @@ const (
 // Header is the response's header.
 func (c *Call) Header() http.Header { return c.w.Header() }
 
-// Send writes the response. It returns nil, since a caller that has gone is
-// not the server's error.
+// Send writes the response. It always returns nil, so that a handler can end with
+// it: a caller that has hung up is not an error of the server's.
 func (c *Call) Send(status int, contentType, body string) error {
 	c.Status = status
 	c.Header().Set("Content-Type", contentType)
@@ -53,7 +53,8 @@ func (c *Call) Reply(result any, err error) error {
 
 // Fail sends p, and keeps cause for the log.
 func (c *Call) Fail(p *problem.Problem, cause error) {
-	c.Code, c.Cause = p.Code, cause
+	c.Code = p.Code
+	c.Cause = cause
 	switch {
 	case p.Status >= 500:
 		c.Outcome = Failed
@@ -68,7 +69,7 @@ func (c *Call) Fail(p *problem.Problem, cause error) {
 	case http.StatusServiceUnavailable:
 		c.Header().Set("Retry-After", "1")
 	}
-	// A problem may quote a caller's bad bytes; with those allowed, nothing can fail.
+	// A problem may quote a caller's invalid UTF-8. With that allowed, Marshal cannot fail.
 	body, _ := json.Marshal(p, jsontext.AllowInvalidUTF8(true))
 	_ = c.Send(p.Status, "application/problem+json", string(body)+"\n")
 }

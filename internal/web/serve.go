@@ -22,11 +22,17 @@ type Timeouts struct {
 // DefaultTimeouts let a 64 KiB body through at 20 kbit/s, and leave time to
 // answer after the slowest body or the longest wait on the feed.
 func DefaultTimeouts() Timeouts {
-	return Timeouts{Header: 10 * time.Second, Read: 30 * time.Second, Write: time.Minute, Idle: time.Minute, Stop: 35 * time.Second}
+	return Timeouts{
+		Header: 10 * time.Second,
+		Read:   30 * time.Second,
+		Write:  time.Minute,
+		Idle:   time.Minute,
+		Stop:   35 * time.Second,
+	}
 }
 
-// Serve answers on l until ctx ends, and then finishes what it has accepted.
-// Requests' contexts end with ctx, which releases those that only wait.
+// Serve answers on l until ctx ends, and then shuts down gracefully. The requests'
+// contexts end with ctx, so that long polls return at once.
 func Serve(ctx context.Context, l net.Listener, h http.Handler, t Timeouts, errorLog *log.Logger) error {
 	s := &http.Server{
 		Handler:           h,
@@ -48,7 +54,7 @@ func Serve(ctx context.Context, l net.Listener, h http.Handler, t Timeouts, erro
 	}
 	grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), t.Stop)
 	defer cancel()
-	if s.Shutdown(grace) != nil {
+	if err := s.Shutdown(grace); err != nil {
 		errorLog.Print("closing the connections that did not finish in time")
 		return s.Close()
 	}
