@@ -15,7 +15,6 @@ import (
 	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/events"
-	"orderd/internal/observe"
 	"orderd/internal/problem"
 	"orderd/internal/web"
 )
@@ -28,7 +27,7 @@ type server struct {
 func newServer(d db.DB, ttl time.Duration, now func() time.Time, log zerolog.Logger) *server {
 	return &server{
 		API: api.API{
-			DB: d, Guard: auth.NewGuard(d, now), Feed: events.NewFeed(d), Observer: observe.New(log),
+			DB: d, Guard: auth.NewGuard(d, now), Feed: events.NewFeed(d), Observer: api.NewObserver(log),
 			Parse: parseFields,
 		},
 		replays: &replays{d, ttl},

@@ -23,7 +23,7 @@ type API struct {
 	DB       db.DB
 	Guard    *auth.Guard
 	Feed     *events.Feed
-	Observer *observe.Observer
+	Observer *Observer
 	Parse    func([]byte) (*fields.Body, error) // reads a body as keyed requests do
 
 	timelines resource.Timelines
@@ -34,7 +34,7 @@ func (a *API) Metrics(c *web.Call) error {
 	if err := c.NoQuery(); err != nil {
 		return err
 	}
-	return c.Send(http.StatusOK, observe.MetricsType, a.Observer.Metrics(a.DB.Stats(), a.Feed.Waiting()))
+	return c.Send(http.StatusOK, observe.ScrapeType, a.Observer.Metrics(a.DB.Stats(), a.Feed.Waiting()))
 }
 
 // Destinations shows what waits for each destination.

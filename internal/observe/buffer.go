@@ -10,24 +10,29 @@ import (
 
 const (
 	maxWaitingBytes = 1 << 20               // some 5,000 lines, for a reader that pauses
-	gatherDelay     = 10 * time.Millisecond // and so what a crash can cost the log
-	flushPatience   = 2 * time.Second
+	gatherDelay     = 10 * time.Millisecond // lines are batched for this long, so a crash can lose as much
+	flushTimeout    = 2 * time.Second
 )
 
 // Buffer stands between the program and an output that may stall or close. A
 // write never waits: lines are gathered and written in the background, and those
 // that do not fit or cannot be written are dropped and counted.
+//
+// zerolog's diode.Writer does not keep these promises. It reports dropped lines only
+// once the output moves again, and never those whose write failed. Its limit is in
+// lines rather than bytes, and its Close waits for a stalled output forever.
 type Buffer struct {
 	to      io.Writer
-	dropped atomic.Uint64
+	dropped atomic.Uint64 // lines
 
 	mu      sync.Mutex
 	waiting []byte
 	timer   *time.Timer   // starts the next drain
-	drained chan struct{} // nil unless a drain is due or under way
+	drained chan struct{} // closed when nothing waits; nil unless a drain is due or under way
 
-	spare []byte // the drain's own
-	torn  bool   // the drain's own: the output ends in half a line
+	// Only drain uses these.
+	spare   []byte // takes turns with waiting, so that neither is allocated again
+	midLine bool   // the last write stopped in the middle of a line
 }
 
 // NewBuffer makes a buffer that writes to to.
@@ -64,7 +69,7 @@ func (b *Buffer) Flush() bool {
 	select {
 	case <-drained:
 		return true
-	case <-time.After(flushPatience):
+	case <-time.After(flushTimeout):
 		return false
 	}
 }
@@ -90,15 +95,18 @@ func (b *Buffer) drain() {
 }
 
 func (b *Buffer) writeOut(lines []byte) {
-	if b.torn { // as by a disk that filled up; the next line must not be joined to it
+	// A disk that filled up may have cut a line short. The next must not be joined to it.
+	if b.midLine {
 		if _, err := io.WriteString(b.to, "\n"); err != nil {
 			b.drop(lines)
 			return
 		}
 	}
-	n, _ := b.to.Write(lines)
+	n, _ := b.to.Write(lines) // what was not written is counted, whatever the cause
 	b.drop(lines[n:])
-	b.torn = n > 0 && lines[n-1] != '\n'
+	b.midLine = n > 0 && lines[n-1] != '\n'
 }
 
-func (b *Buffer) drop(lines []byte) { b.dropped.Add(uint64(bytes.Count(lines, []byte("\n")))) }
+func (b *Buffer) drop(lines []byte) {
+	b.dropped.Add(uint64(bytes.Count(lines, []byte("\n"))))
+}

@@ -51,7 +51,7 @@ func TestAStalledOutputCostsWholeLinesAndNoWait(t *testing.T) {
 		for range lines {
 			_, _ = io.WriteString(b, line)
 		}
-		if time.Since(start) != 0 || b.Flush() || time.Since(start) != flushPatience {
+		if time.Since(start) != 0 || b.Flush() || time.Since(start) != flushTimeout {
 			t.Errorf("writing and a flush took %s", time.Since(start))
 		}
 		_, _ = io.WriteString(b, "later\n")

@@ -1,3 +1,5 @@
+// Package observe is how any part of orderd tells operators what it does: the log,
+// and the series of a metrics scrape. It knows nothing of HTTP.
 package observe
 
 import (
@@ -23,40 +25,72 @@ type Log struct {
 // NewLog makes the log that --log-level and --log-format ask for. Flush it
 // before the program ends.
 func NewLog(w io.Writer, level, format string) (*Log, error) {
-	least, ok := map[string]zerolog.Level{
-		"debug": zerolog.DebugLevel, "info": zerolog.InfoLevel, "warn": zerolog.WarnLevel, "error": zerolog.ErrorLevel,
-	}[strings.ToLower(level)]
-	if !ok {
-		return nil, fmt.Errorf("--log-level %q: give debug, info, warn or error", level)
-	}
-	if format != "auto" && format != "json" && format != "text" && format != "console" {
-		return nil, fmt.Errorf("--log-format %q: give auto, json or text", format)
+	least, err := parseLevel(level)
+	if err != nil {
+		return nil, err
 	}
 	terminal := IsTerminal(w)
+	asText, err := wantsText(format, terminal)
+	if err != nil {
+		return nil, err
+	}
+
 	lines := NewBuffer(w)
-	w = lines
-	if format != "json" && (format != "auto" || terminal) {
-		w = zerolog.ConsoleWriter{
-			Out: w, NoColor: !terminal, TimeFormat: time.TimeOnly,
+	var out io.Writer = lines
+	if asText {
+		out = zerolog.ConsoleWriter{
+			Out:         lines,
+			NoColor:     !terminal,
+			TimeFormat:  time.TimeOnly,
 			FieldsOrder: []string{"method", "route", "status", "outcome", "code", "client"},
 		}
 	}
-	return &Log{zerolog.New(w).Level(least).Hook(zerolog.HookFunc(stamp)), lines}, nil
+	logger := zerolog.New(out).Level(least).Hook(zerolog.HookFunc(addTime))
+	return &Log{Logger: logger, lines: lines}, nil
+}
+
+func parseLevel(level string) (zerolog.Level, error) {
+	switch strings.ToLower(level) {
+	case "debug":
+		return zerolog.DebugLevel, nil
+	case "info":
+		return zerolog.InfoLevel, nil
+	case "warn":
+		return zerolog.WarnLevel, nil
+	case "error":
+		return zerolog.ErrorLevel, nil
+	default:
+		return zerolog.NoLevel, fmt.Errorf("--log-level %q: give debug, info, warn or error", level)
+	}
+}
+
+func wantsText(format string, terminal bool) (bool, error) {
+	switch format {
+	case "auto":
+		return terminal, nil
+	case "json":
+		return false, nil
+	case "text", "console":
+		return true, nil
+	default:
+		return false, fmt.Errorf("--log-format %q: give auto, json or text", format)
+	}
 }
 
 // Flush writes out the last lines, unless the output has stalled.
 func (l *Log) Flush() { l.lines.Flush() }
 
-// Show writes lines to another output, such as stdout, and gives up as Flush
+// Show writes lines to another output, such as stdout, and waits no longer than Flush
 // does. It says whether they were written; if not, they count as dropped.
 func (l *Log) Show(w io.Writer, lines string) bool {
 	out := NewBuffer(w)
-	_, _ = io.WriteString(out, lines)
-	if out.Flush() && out.dropped.Load() == 0 {
-		return true
+	_, _ = io.WriteString(out, lines) // a Buffer never fails
+	flushed := out.Flush()
+	if !flushed || out.dropped.Load() > 0 {
+		l.lines.drop([]byte(lines))
+		return false
 	}
-	l.lines.drop([]byte(lines))
-	return false
+	return true
 }
 
 // Measure adds the log's own series to a scrape.
@@ -70,12 +104,13 @@ func IsTerminal(w io.Writer) bool {
 	return ok && isatty.IsTerminal(f.Fd())
 }
 
-// stamp has milliseconds, which zerolog's own offers only through a global.
-func stamp(e *zerolog.Event, _ zerolog.Level, _ string) {
+// addTime stamps a line to the millisecond. zerolog's own Timestamp does that only if
+// a global is set.
+func addTime(e *zerolog.Event, _ zerolog.Level, _ string) {
 	e.Str(zerolog.TimestampFieldName, db.Time(time.Now().UnixMilli()).RFC3339())
 }
 
-// Warnings is a standard logger whose lines become warnings in l.
+// Warnings adapts l for http.Server's ErrorLog. Each line becomes a warning.
 func Warnings(l zerolog.Logger) *log.Logger { return log.New(warnings{l}, "", 0) }
 
 type warnings struct{ log zerolog.Logger }
@@ -85,8 +120,8 @@ func (w warnings) Write(line []byte) (int, error) {
 	return len(line), nil
 }
 
-// Trouble is for something that is tried often. Told of each try, it logs the first
-// of a run of errors.
+// Trouble keeps a job that retries often from flooding the log. Call the function that
+// it returns with the result of every try: only the first error in a row is logged.
 func Trouble(log zerolog.Logger, what string) func(error) {
 	var ongoing bool
 	return func(err error) {

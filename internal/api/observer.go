@@ -1,11 +1,8 @@
-// Package observe tells operators what the server does: logs and metrics.
-package observe
+package api
 
 import (
 	"fmt"
 	"net/http"
-	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -13,11 +10,9 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/db"
+	"orderd/internal/observe"
 	"orderd/internal/web"
 )
-
-// MetricsType is the content type of Metrics.
-const MetricsType = "text/plain; version=0.0.4; charset=utf-8"
 
 const (
 	requestsName  = "orderd_requests_total"
@@ -25,16 +20,16 @@ const (
 	otherMethod   = "other"
 )
 
-// Observer records calls and sweeps.
+// Observer logs and counts requests, and puts together the answer to /metrics.
 type Observer struct {
-	log                 zerolog.Logger
-	requests, durations *metrics.Set
-	swept               metrics.Counter
-	collectors          []func(*Scrape)
+	log        zerolog.Logger
+	requests   *metrics.Set
+	durations  *metrics.Set
+	swept      metrics.Counter
+	collectors []func(*observe.Scrape)
 
 	mu     sync.Mutex
-	series map[labels]series // so that a call formats no name
-	routes map[string]bool   // that are expected
+	series map[labels]series // a cache, so that a request need not format the series' names
 }
 
 // labels never hold a caller's text, so their number is bounded.
@@ -48,40 +43,39 @@ type series struct {
 	seconds  *metrics.PrometheusHistogram
 }
 
-// New makes an observer that logs to log.
-func New(log zerolog.Logger) *Observer {
+// NewObserver makes an observer that logs to log.
+func NewObserver(log zerolog.Logger) *Observer {
 	return &Observer{
-		log: log, requests: metrics.NewSet(), durations: metrics.NewSet(),
-		series: map[labels]series{}, routes: map[string]bool{},
+		log:       log,
+		requests:  metrics.NewSet(),
+		durations: metrics.NewSet(),
+		series:    map[labels]series{},
 	}
 }
 
-// Expect starts at zero every count that a route with these methods can have.
+// Expect creates, at zero, every series that a route with these methods can have.
 // Prometheus sees no increase in a series that first appears at 1.
 func (o *Observer) Expect(route string, methods ...string) {
-	o.mu.Lock()
-	defer o.mu.Unlock()
-	if o.routes[route] {
-		return
-	}
-	o.routes[route] = true
-	if slices.Contains(methods, http.MethodGet) {
-		methods = append(slices.Clip(methods), http.MethodHead)
-	}
 	for _, method := range methods {
-		outcomes := []web.Outcome{web.OK, web.Failed}
-		if method != http.MethodGet && method != http.MethodHead {
-			outcomes = append(outcomes, web.Created, web.Replayed, web.Mismatch)
-		}
-		for _, outcome := range outcomes {
-			o.counter(labels{methodLabel(method), route, outcome})
-		}
-		if method != http.MethodHead { // a histogram is 17 lines of every scrape
-			o.histogram(methodLabel(method), route)
+		label := methodLabel(method)
+		o.histogram(label, route)
+		o.expectOutcomes(label, route, web.OK, web.Failed)
+		if method == http.MethodGet {
+			// HEAD is served too. It gets no histogram yet, which is 17 lines of every scrape.
+			o.expectOutcomes(methodLabel(http.MethodHead), route, web.OK, web.Failed)
+		} else {
+			o.expectOutcomes(label, route, web.Created, web.Replayed, web.Mismatch)
 		}
 	}
-	for _, method := range []string{http.MethodGet, http.MethodPost, http.MethodPut, otherMethod} {
-		o.counter(labels{method, route, web.Refused})
+	// Any method can be refused, also one that the route does not take.
+	for _, label := range []string{http.MethodGet, http.MethodPost, http.MethodPut, otherMethod} {
+		o.expectOutcomes(label, route, web.Refused)
+	}
+}
+
+func (o *Observer) expectOutcomes(method, route string, outcomes ...web.Outcome) {
+	for _, outcome := range outcomes {
+		o.counter(labels{method, route, outcome})
 	}
 }
 
@@ -98,6 +92,7 @@ func (o *Observer) Record(c *web.Call) {
 	}
 	line := o.log.WithLevel(level).
 		Str("request_id", c.ID).
+		Str("remote_addr", c.Request.RemoteAddr). // the peer, and not X-Forwarded-For, which anyone can write
 		Str("client", c.Caller.Name).
 		Str("method", c.Request.Method).
 		Str("route", c.Route).
@@ -122,22 +117,27 @@ func (o *Observer) seriesOf(l labels) series {
 	defer o.mu.Unlock()
 	s, ok := o.series[l]
 	if !ok {
-		s = series{o.counter(l), o.histogram(l.method, l.route)}
+		s.requests = o.counter(l)
+		s.seconds = o.histogram(l.method, l.route)
 		o.series[l] = s
 	}
 	return s
 }
 
+// counter returns the counter with these labels, and creates it if it is new.
 func (o *Observer) counter(l labels) *metrics.Counter {
-	return o.requests.GetOrCreateCounter(fmt.Sprintf("%s{method=%q,route=%q,outcome=%q}", requestsName, l.method, l.route, l.outcome))
+	name := fmt.Sprintf("%s{method=%q,route=%q,outcome=%q}", requestsName, l.method, l.route, l.outcome)
+	return o.requests.GetOrCreateCounter(name)
 }
 
+// histogram returns the histogram with these labels, and creates it if it is new.
 func (o *Observer) histogram(method, route string) *metrics.PrometheusHistogram {
-	return o.durations.GetOrCreatePrometheusHistogramExt(fmt.Sprintf("%s{method=%q,route=%q}", durationsName, method, route),
-		[]float64{.0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 30})
+	name := fmt.Sprintf("%s{method=%q,route=%q}", durationsName, method, route)
+	buckets := []float64{.0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 30}
+	return o.durations.GetOrCreatePrometheusHistogramExt(name, buckets)
 }
 
-// Swept records one step of the sweep.
+// Swept records one batch of the sweep that deletes expired keys.
 func (o *Observer) Swept(keys int64, err error) {
 	if err != nil {
 		o.log.Warn().Err(err).Msg("sweep failed; it will be tried again")
@@ -147,13 +147,15 @@ func (o *Observer) Swept(keys int64, err error) {
 
 // Collect has every scrape call add, which may add series to it. Call it before
 // the server starts.
-func (o *Observer) Collect(add func(*Scrape)) { o.collectors = append(o.collectors, add) }
+func (o *Observer) Collect(add func(*observe.Scrape)) {
+	o.collectors = append(o.collectors, add)
+}
 
 // Metrics is everything measured, as Prometheus text.
 func (o *Observer) Metrics(stats db.Stats, feedReaders int) string {
-	s := &Scrape{families: map[string]*strings.Builder{}}
-	o.requests.WritePrometheus(s.family(requestsName, "counter", "Requests answered, by what became of them."))
-	o.durations.WritePrometheus(s.family(durationsName, "histogram", "Time from the end of a request's header to its answer."))
+	s := new(observe.Scrape)
+	o.requests.WritePrometheus(s.Family(requestsName, "counter", "Requests answered, by what became of them."))
+	o.durations.WritePrometheus(s.Family(durationsName, "histogram", "Time from the end of a request's header to its answer."))
 	s.Counter("orderd_swept_keys_total", "Expired keys deleted.", float64(o.swept.Get()))
 	s.Counter("orderd_writes_total", "Writes that succeeded, those of background jobs too.", float64(stats.Writes))
 	s.Counter("orderd_commits_total", "Commits, each of which several writes may share.", float64(stats.Commits))
@@ -165,6 +167,6 @@ func (o *Observer) Metrics(stats db.Stats, feedReaders int) string {
 	for _, add := range o.collectors {
 		add(s)
 	}
-	measureProcess(s)
-	return s.text()
+	observe.MeasureProcess(s)
+	return s.String()
 }
