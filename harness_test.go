@@ -222,6 +222,7 @@ var document = sync.OnceValue(func() *openapi3.T {
 	if err != nil {
 		panic(err)
 	}
+	doc.Servers = nil // the router cannot resolve a relative URL, and without one it serves from /
 	openapi3filter.RegisterBodyDecoder("text/html", openapi3filter.PlainBodyDecoder)
 	return doc
 })

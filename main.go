@@ -38,7 +38,7 @@ func main() {
 }
 
 func run(ctx context.Context, args []string, getenv func(string) string, stdout, stderr io.Writer) int {
-	return cli.Main(ctx, args, &cli.Program{Serve: serve, Open: open, Machine: host.Real(), Getenv: getenv, Stdout: stdout, Stderr: stderr})
+	return cli.Main(ctx, args, &cli.Program{Serve: serve, Open: open, Machine: host.Real(), Environ: os.Environ(), Getenv: getenv, Stdout: stdout, Stderr: stderr})
 }
 
 // serve runs the server until ctx ends. It stops in the reverse of the order in

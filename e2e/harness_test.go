@@ -37,6 +37,7 @@ func must(t *testing.T, err error) {
 
 func orderd(t *testing.T, args ...string) *exec.Cmd {
 	t.Helper()
+	apitest.SkipIfShort(t)
 	binary, err := build()
 	must(t, err)
 	return exec.Command(binary, args...)
@@ -83,6 +84,8 @@ func deploySQLite(t *testing.T) *deployment {
 	return deploy(t, filepath.Join(t.TempDir(), "orderd.db"))
 }
 
+const maxLogBytes = 1 << 20
+
 // server is a running process.
 type server struct {
 	t                *testing.T
@@ -90,6 +93,7 @@ type server struct {
 	addr             string
 	client, operator apitest.Caller
 	wait             func() error
+	log              strings.Builder // its first maxLogBytes; read it only once the process has ended
 }
 
 func (d *deployment) serve(flags ...string) *server { return d.serveBy(d.serveCommand(flags...)) }
@@ -113,25 +117,30 @@ func start(t *testing.T, cmd *exec.Cmd) *server {
 	log, err := cmd.StderrPipe()
 	must(t, err)
 	must(t, cmd.Start())
-	listening, logEnded := make(chan string, 1), make(chan struct{})
-	var before string
+	s := &server{t: t, cmd: cmd}
+	listening := make(chan string, 1)
+	logEnded := make(chan struct{})
 	go func() {
 		defer close(logEnded)
 		defer close(listening)
-		for lines := bufio.NewScanner(log); lines.Scan(); {
+		kept := io.TeeReader(io.LimitReader(log, maxLogBytes), &s.log)
+		for lines := bufio.NewScanner(kept); lines.Scan(); {
 			var line struct{ Addr string }
 			if strings.Contains(lines.Text(), `"listening"`) && json.Unmarshal(lines.Bytes(), &line) == nil {
 				listening <- line.Addr
-				_, _ = io.Copy(io.Discard, log)
+				_, _ = io.Copy(io.Discard, io.MultiReader(kept, log))
 				return
 			}
-			before += lines.Text() + "\n"
 		}
 	}()
-	s := &server{t: t, cmd: cmd, wait: sync.OnceValue(func() error { <-logEnded; return cmd.Wait() })}
+	s.wait = sync.OnceValue(func() error {
+		<-logEnded
+		return cmd.Wait()
+	})
 	t.Cleanup(s.kill)
-	if s.addr = <-listening; s.addr == "" {
-		t.Fatalf("the server did not start: %s", before)
+	s.addr = <-listening
+	if s.addr == "" {
+		t.Fatalf("the server did not start: %s", &s.log)
 	}
 	return s
 }

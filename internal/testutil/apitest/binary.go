@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"testing"
 )
 
 // Binary is for TestMain. build builds the orderd in the folder root at its first
@@ -31,6 +32,28 @@ func Binary(root string) (build func() (path string, err error), remove func()) 
 		}
 		return path, nil
 	}), func() { os.RemoveAll(dir) }
+}
+
+// SkipIfShort leaves a slow test out of go test -short.
+func SkipIfShort(t *testing.T) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("too slow for -short")
+	}
+}
+
+// NeedProgram skips the test if a program is not on PATH. With
+// ORDERD_TEST_TOOLS_REQUIRED set, as in .ci/run, it fails the test instead.
+func NeedProgram(t *testing.T, name string) {
+	t.Helper()
+	_, err := exec.LookPath(name)
+	if err == nil {
+		return
+	}
+	if os.Getenv("ORDERD_TEST_TOOLS_REQUIRED") != "" {
+		t.Fatal(err)
+	}
+	t.Skip(err)
 }
 
 // touch looks at every source, since go test caches results by the files that a
