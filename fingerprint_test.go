@@ -306,8 +306,8 @@ func FuzzBody(f *testing.F) {
 		if err != nil || again.hash != p.hash {
 			t.Fatalf("the canonical form %s is not its own: %v", canonical, err)
 		}
-		_, verdict := readOrder(fields.NewBody(p.members, p.sent))
-		if _, other := readOrder(fields.NewBody(again.members, again.sent)); fmt.Sprint(verdict) != fmt.Sprint(other) {
+		_, verdict := parseOrder(fields.NewBody(p.members, p.sent))
+		if _, other := parseOrder(fields.NewBody(again.members, again.sent)); fmt.Sprint(verdict) != fmt.Sprint(other) {
 			t.Fatalf("one payload has two verdicts: %v and %v", verdict, other)
 		}
 	})

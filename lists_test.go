@@ -1,26 +1,19 @@
 package main
 
 import (
-	"context"
 	"encoding/json"
 	"fmt"
-	"iter"
 	"math/rand/v2"
 	"net/url"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
-	"github.com/rs/zerolog"
-
 	"orderd/internal/auth"
 	"orderd/internal/db"
-	"orderd/internal/events"
 	"orderd/internal/problem"
 	"orderd/internal/resource"
-	"orderd/internal/retention"
 	"orderd/internal/testutil/apitest"
 )
 
@@ -52,15 +45,23 @@ func (s *site) store(n int, client string, change func(*order)) (heads []resourc
 			if _, err := resource.Publish(tx, "order.created", o); err != nil {
 				return err
 			}
-			if err := o.insert(tx); err != nil {
+			if err := o.Insert(tx); err != nil {
 				return err
 			}
-			o.Client = client
+			o.ClientName = client
 			heads = append(heads, o.Head)
 		}
 		return nil
 	}))
 	return heads
+}
+
+// skipSeq leaves a gap in seq, as deleted orders do.
+func (s *site) skipSeq(n int) {
+	s.exec(fmt.Sprint(`UPDATE orders SET seq = seq + `, n, ` WHERE seq = (SELECT max(seq) FROM orders)`))
+	if s.onPostgres() {
+		s.exec(`SELECT setval(pg_get_serial_sequence('orders', 'seq'), max(seq)) FROM orders`)
+	}
 }
 
 // listed follows a list to its end. The path has a query.
@@ -139,7 +140,7 @@ func TestBadParametersOfAListKeepTheirOrder(t *testing.T) {
 func TestEveryFilterIsExactWhateverTheClockHasDone(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
 		draw := rand.New(rand.NewPCG(1, 2))
-		clients, statuses := []string{"alice", "bob"}, orders().Lifecycle.Statuses()
+		clients, statuses := []string{"alice", "bob"}, orderKind().Lifecycle.Statuses()
 		for i := range 6 {
 			clients = append(clients, fmt.Sprint("client", i))
 			s.caller(clients[len(clients)-1], auth.Client)
@@ -153,11 +154,11 @@ func TestEveryFilterIsExactWhateverTheClockHasDone(t *testing.T) {
 			}
 			change := func(o *order) { o.Status = statuses[draw.IntN(1+draw.IntN(len(statuses)))] }
 			all = append(all, s.store(1+draw.IntN(100), clients[draw.IntN(len(clients))], change)...)
-			// As from another server, or an earlier release: an id among the old ones.
+			// As from another machine: an id among the old ones.
 			all = append(all, s.store(draw.IntN(2), "alice", func(o *order) {
 				o.ID = all[draw.IntN(len(all))].ID[:24] + o.ID[24:]
 			})...)
-			slices.SortFunc(all, func(a, b resource.Head) int { return strings.Compare(b.ID, a.ID) })
+			s.skipSeq(draw.IntN(2000)) // so that the orders fill many blocks of the time index
 
 			for range 4 {
 				query, period := url.Values{}, resource.Always()
@@ -180,9 +181,9 @@ func TestEveryFilterIsExactWhateverTheClockHasDone(t *testing.T) {
 					query.Set("status", status)
 				}
 				var want []string
-				for _, h := range all {
+				for _, h := range slices.Backward(all) {
 					if period.Since <= h.CreatedAt && h.CreatedAt < period.Until &&
-						(!query.Has("client") || h.Client == client) && (!query.Has("status") || h.Status == status) {
+						(!query.Has("client") || h.ClientName == client) && (!query.Has("status") || h.Status == status) {
 						want = append(want, h.ID)
 					}
 				}
@@ -212,37 +213,32 @@ func TestAPageIsTheNewestOfMoreClientsThanItHasRoomFor(t *testing.T) {
 	})
 }
 
-func TestAPeriodHasAnOrderWhoseEventIsGoneBeforeAnybodyLooks(t *testing.T) {
-	for name, lose := range map[string]func(s *site, late string){
-		"deleted": func(s *site, _ string) {
-			s.advance(time.Hour)
-			ctx, stop := context.WithCancel(s.Context())
-			var running sync.WaitGroup
-			defer running.Wait()
-			defer stop()
-			running.Go(func() {
-				retention.Policy{Retain: time.Minute, Kinds: []resource.Kind{orders(), withdrawals()}}.Run(ctx, s.db, zerolog.Nop())
-			})
-			apitest.Eventually(s.T, "the events are deleted", func() bool { return s.operator.Get("/admin/events?limit=1").Field("data") == "[]" })
-		},
-		"restored": func(s *site, late string) { // from an older backup, so that its event has the id of a lost one
-			s.exec(`DELETE FROM events WHERE id = (SELECT max(id) - 1 FROM events)`)
-			s.exec(`UPDATE events SET id = id - 1 WHERE object_id = '` + late + `'`)
-		},
-	} {
-		t.Run(name, func(t *testing.T) {
-			onEachDatabase(t, func(s *site) {
-				s.advance(0)
-				old := s.store(600, "alice", func(*order) {})
-				path := "/orders?since=" + (old[0].CreatedAt + 1).RFC3339()
-				s.equal(listed(s.alice, path), []string{})
-				s.advance(time.Second)
-				late := s.store(1, "alice", func(o *order) { o.ID = old[1].ID[:24] + o.ID[24:] })[0].ID
-				lose(s, late)
-				s.equal(listed(s.alice, path), []string{late})
-			})
-		})
-	}
+func TestAListIsNewestFirstAfterTheClockIsPutBack(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		s.advance(0)
+		first := s.alice.Post("/orders", "first", anOrder).Want(201).Field("id")
+		s.setClock(-time.Hour)
+		s.restart()
+		second := s.alice.Post("/orders", "second", anOrder).Want(201).Field("id")
+		s.equal(listed(s.alice, "/orders?limit=1"), []string{second, first})
+	})
+}
+
+func TestAnIDStillServesAsACursorAlsoOnceItsOrderIsDeleted(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		all := s.store(4, "alice", func(*order) {})
+		after := func(h resource.Head) (ids []string) {
+			for _, o := range apitest.All[apitest.Object](s.alice, "/orders", h.ID) {
+				ids = append(ids, o.ID)
+			}
+			return ids
+		}
+		s.equal(after(all[2]), []string{all[1].ID, all[0].ID})
+		s.exec(`DELETE FROM orders WHERE id = '` + all[2].ID + `'`)
+		s.equal(after(all[2]), []string{all[1].ID, all[0].ID})
+		s.exec(`DELETE FROM orders WHERE id = '` + all[0].ID + `'`)
+		s.equal(after(all[0]), []string{})
+	})
 }
 
 func TestWhatIsClosedIsListedUntilItIsOpened(t *testing.T) {
@@ -261,44 +257,5 @@ func TestWhatIsClosedIsListedUntilItIsOpened(t *testing.T) {
 
 		s.operator.Put("/admin/accounts/bob", `{"open":true}`).Want(200)
 		s.equal(s.operator.Get("/admin/closures").Field("data"), "["+apple+","+market+"]")
-	})
-}
-
-// explaining notes how the database runs each query.
-type explaining struct {
-	db.DB
-	s    *site
-	plan *strings.Builder
-}
-
-func (e explaining) Query(query string, args ...any) iter.Seq[db.Row] {
-	var step string
-	explain, dest := `EXPLAIN QUERY PLAN `, []any{new(int), new(int), new(int), &step}
-	if e.s.onPostgres() {
-		explain, dest = `EXPLAIN `, []any{&step}
-	}
-	for row := range e.DB.Query(explain+query, args...) {
-		e.s.must(row.Scan(dest...))
-		fmt.Fprintln(e.plan, step)
-	}
-	return e.DB.Query(query, args...)
-}
-
-func TestAListDoesNotGoThroughOtherOrders(t *testing.T) {
-	onEachDatabase(t, func(s *site) {
-		s.store(2000, "alice", func(*order) {})
-		if s.onPostgres() {
-			s.exec(`ANALYZE orders`) // from which it would learn that all have one client and one status
-		}
-		for _, owner := range []int64{1, events.Everyone} {
-			d := explaining{s.db, s, new(strings.Builder)}
-			list, err := orders().List(d, nil, owner, resource.Filter{Owner: owner, Status: "filled", Period: resource.Always()})
-			s.must(err)
-			_, err = list.Page("", 50)
-			s.must(err)
-			if plan := d.plan.String(); strings.Count(plan, "orders_by_client") != 3 || strings.Contains(plan, "SCAN o ") {
-				s.Errorf("each look at a shelf must use its index:\n%s", plan)
-			}
-		}
 	})
 }

@@ -38,7 +38,15 @@ func main() {
 }
 
 func run(ctx context.Context, args []string, getenv func(string) string, stdout, stderr io.Writer) int {
-	return cli.Main(ctx, args, &cli.Program{Serve: serve, Open: open, Machine: host.Real(), Environ: os.Environ(), Getenv: getenv, Stdout: stdout, Stderr: stderr})
+	return cli.Main(ctx, args, &cli.Program{
+		Serve:   serve,
+		Open:    open,
+		Machine: host.Real(),
+		Environ: os.Environ(),
+		Getenv:  getenv,
+		Stdout:  stdout,
+		Stderr:  stderr,
+	})
 }
 
 // serve runs the server until ctx ends. It stops in the reverse of the order in
@@ -66,27 +74,26 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	log.Info().Stringer("addr", l.Addr()).Stringer("ttl", s.TTL).Msg("listening")
 	defer log.Info().Msg("stopped")
 
-	// The background jobs. They go on until the last request is answered.
+	// The background jobs outlive ctx, and go on until the last request is answered.
 	var jobs sync.WaitGroup
 	defer jobs.Wait()
-	requests := ctx
-	ctx, stop := context.WithCancel(context.WithoutCancel(ctx))
-	defer stop()
-	jobs.Go(func() { s.Address.ReloadOn(ctx, s.Hangups, log) })
-	jobs.Go(func() { deliveries.Run(ctx) })
-	jobs.Go(func() { retention.Keys(s.TTL).Run(ctx, d, srv.Observer.Swept) })
-	jobs.Go(func() {
-		retention.Policy{Retain: s.Retain, RetainOpen: s.RetainOpen, Kinds: []resource.Kind{orders(), withdrawals()}}.Run(ctx, d, log)
-	})
+	jobsCtx, stopJobs := context.WithCancel(context.WithoutCancel(ctx))
+	defer stopJobs()
+
+	policy := retention.Policy{Retain: s.Retain, RetainOpen: s.RetainOpen, Kinds: []resource.Kind{orderKind(), withdrawalKind()}}
+	jobs.Go(func() { s.Address.ReloadOn(jobsCtx, s.Hangups, log) })
+	jobs.Go(func() { deliveries.Run(jobsCtx) })
+	jobs.Go(func() { retention.Keys(s.TTL).Run(jobsCtx, d, srv.Observer.Swept) })
+	jobs.Go(func() { policy.Run(jobsCtx, d, log) })
 	if file, ok := d.(*sqlite.DB); ok {
-		jobs.Go(func() { file.Watch(ctx, s.TTL, log) })
+		jobs.Go(func() { file.Watch(jobsCtx, s.TTL, log) })
 	}
 
-	return web.Serve(requests, l, web.AllowOrigins(s.Origins, srv.handler()), s.Timeouts, observe.Warnings(log))
+	return web.Serve(ctx, l, web.AllowOrigins(s.Origins, srv.handler()), s.Timeouts, observe.Warnings(log))
 }
 
-// open opens a SQLite file or a postgres:// URL. Only with a seed may the
-// database be a new one; the seed runs if it is a new SQLite file.
+// open opens a SQLite file or a postgres:// URL. If seed is nil, the database must
+// exist already. Otherwise it is made if need be, and seed fills a new SQLite file.
 func open(ctx context.Context, m host.Machine, name string, seed func(db.Tx) error) (db.DB, error) {
 	if postgres.IsURL(name) {
 		return postgres.Open(ctx, name, seed != nil)

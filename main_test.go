@@ -12,13 +12,13 @@ import (
 	"orderd/internal/db"
 )
 
-type result struct {
+type exit struct {
 	status         int
 	stdout, stderr string
 }
 
 // orderd runs a command line, in which NAME=value sets a variable.
-func orderd(t *testing.T, words ...string) result {
+func orderd(t *testing.T, words ...string) exit {
 	env := map[string]string{}
 	for len(words) > 0 && strings.HasPrefix(words[0], "ORDERD_") {
 		name, value, _ := strings.Cut(words[0], "=")
@@ -26,7 +26,7 @@ func orderd(t *testing.T, words ...string) result {
 	}
 	var stdout, stderr lockedBuffer
 	status := run(t.Context(), words, func(name string) string { return env[name] }, &stdout, &stderr)
-	return result{status, stdout.String(), stderr.String()}
+	return exit{status, stdout.String(), stderr.String()}
 }
 
 func TestEveryCommandHasHelp(t *testing.T) {
@@ -90,7 +90,7 @@ func TestTokenCommands(t *testing.T) {
 		}
 		ids = append(ids, token[1])
 	}
-	if got := orderd(t, "token", "revoke", ids[0], "--db", file); got != (result{}) {
+	if got := orderd(t, "token", "revoke", ids[0], "--db", file); got != (exit{}) {
 		t.Errorf("got %+v", got)
 	}
 	want := regexp.MustCompile(`^ID +NAME +ROLE +CREATED\n` + ids[1] + ` +alice +client +\S+\n(\w+ +ops +operator +\S+\n){2}$`)

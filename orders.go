@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"net/http"
 
 	"orderd/internal/db"
@@ -13,8 +12,9 @@ import (
 	"orderd/internal/resource"
 )
 
+// order is a request to buy or sell a security.
 type order struct {
-	resource.Head
+	resource.Head         // its id, client, status and times
 	ClientOrderID string  `json:"client_order_id,omitzero"`
 	Instrument    string  `json:"instrument"`
 	Side          string  `json:"side"`
@@ -25,7 +25,134 @@ type order struct {
 	Metadata      db.JSON `json:"metadata,omitzero"`
 }
 
-func orders() resource.Kind {
+// placeOrder is the endpoint POST /orders.
+func placeOrder(req request) (action, error) {
+	o, err := parseOrder(req.body)
+	if err != nil {
+		return nil, err
+	}
+	return func(tx db.Tx) (response, error) {
+		o.Head = resource.NewHead(tx, req.clientID)
+		if err := o.Insert(tx); err != nil {
+			return response{}, err
+		}
+		// The gates come after the insert, so that a client that repeats a
+		// client_order_id hears that its order exists, even if the market has closed.
+		if err := gate.RequireOpen(tx, o.Gates(req.clientName)); err != nil {
+			return response{}, err
+		}
+		body, err := resource.Publish(tx, "order.created", o)
+		if err != nil {
+			return response{}, err
+		}
+		return response{status: http.StatusCreated, location: "/orders/" + o.ID, body: body}, nil
+	}, nil
+}
+
+// parseOrder validates a client's order. The getters of body collect their errors,
+// so that body.Err can report every bad field at once.
+func parseOrder(body *fields.Body) (*order, error) {
+	o := new(order)
+	o.Instrument = body.Text("instrument", fields.ISIN)
+	o.Side = body.Text("side", fields.Lower(fields.OneOf("buy", "sell")))
+	o.Currency = body.Text("currency", fields.Currency)
+	currency := money.Currency(o.Currency)
+
+	switch body.Either("amount", "quantity") {
+	case "amount":
+		o.Amount = body.Decimal("amount", currency.Amount)
+	case "quantity":
+		o.Quantity = body.Decimal("quantity", money.Quantity)
+	}
+	if body.Has("limit_price") {
+		o.LimitPrice = body.Decimal("limit_price", currency.Price)
+	}
+	if body.Has("client_order_id") {
+		o.ClientOrderID = body.Text("client_order_id", resource.ParseReference)
+	}
+	o.Metadata = body.Object("metadata")
+
+	if err := body.Err(); err != nil {
+		return nil, err
+	}
+	return o, nil
+}
+
+// Insert stores the order, or refuses it if its client_order_id is taken.
+func (o *order) Insert(tx db.Tx) error {
+	inserted, err := tx.ExecChanged(`
+		INSERT INTO orders (id, client_id, status, reason, created_at, updated_at,
+			client_order_id, instrument, side, amount, quantity, currency, limit_price, metadata)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)
+		ON CONFLICT (client_order_id, client_id) WHERE client_order_id <> '' DO NOTHING`,
+		o.ID, o.ClientID, o.Status, o.Reason, o.CreatedAt, o.UpdatedAt,
+		o.ClientOrderID, o.Instrument, o.Side, o.Amount, o.Quantity, o.Currency, o.LimitPrice, o.Metadata)
+	if err != nil {
+		return err
+	}
+	if !inserted {
+		return o.refuseDuplicate(tx)
+	}
+	return nil
+}
+
+// refuseDuplicate returns the refusal that names the order with the same client_order_id.
+func (o *order) refuseDuplicate(tx db.Tx) error {
+	// The last condition lets the query use the partial index.
+	row := tx.QueryRow(`
+		SELECT id FROM orders
+		WHERE client_order_id = $1 AND client_id = $2 AND client_order_id <> ''`,
+		o.ClientOrderID, o.ClientID)
+	var existingID string
+	if err := row.Scan(&existingID); err != nil {
+		return err
+	}
+	p := problem.New(problem.DuplicateClientOrder, "Another order has this client_order_id")
+	p.Resource = "/orders/" + existingID
+	return p
+}
+
+// Gates are what an operator can close to stop a new order.
+func (o *order) Gates(client string) []gate.Gate {
+	return []gate.Gate{gate.Account(client), gate.Market(), gate.Instrument(o.Instrument)}
+}
+
+// cancelOrder is the endpoint POST /orders/{id}/cancel.
+func cancelOrder(req request) (action, error) {
+	// No field has been read, so this refuses any that was sent.
+	if err := req.body.Err(); err != nil {
+		return nil, err
+	}
+	return func(tx db.Tx) (response, error) {
+		body, err := orderKind().ChangeStatus(tx, req.clientID, req.id, resource.Change{To: "cancelled"})
+		if err != nil {
+			return response{}, err
+		}
+		return response{status: http.StatusOK, location: "/orders/" + req.id, body: body}, nil
+	}, nil
+}
+
+// setStatus makes the endpoint with which an operator changes the status of any
+// client's order or withdrawal.
+func setStatus(kind resource.Kind) endpoint {
+	return func(req request) (action, error) {
+		change, err := kind.ParseChange(req.body)
+		if err != nil {
+			return nil, err
+		}
+		return func(tx db.Tx) (response, error) {
+			body, err := kind.ChangeStatus(tx, events.Everyone, req.id, change)
+			if err != nil {
+				return response{}, err
+			}
+			return response{status: http.StatusOK, location: "/admin/" + kind.Table + "/" + req.id, body: body}, nil
+		}, nil
+	}
+}
+
+// orderKind describes orders to the code that they share with withdrawals: reads,
+// lists and changes of status.
+func orderKind() resource.Kind {
 	return resource.Kind{
 		Name:      "order",
 		Table:     "orders",
@@ -35,6 +162,9 @@ func orders() resource.Kind {
 			o := new(order)
 			return o, []any{&o.ClientOrderID, &o.Instrument, &o.Side, &o.Amount, &o.Quantity, &o.Currency, &o.LimitPrice, &o.Metadata}
 		},
+		Parse: func(body *fields.Body) (resource.Object, error) {
+			return parseOrder(body)
+		},
 		Lifecycle: resource.Lifecycle{
 			{From: "new", To: "accepted"},
 			{From: "new", To: "rejected"},
@@ -43,84 +173,5 @@ func orders() resource.Kind {
 			{From: "accepted", To: "rejected"},
 			{From: "accepted", To: "cancelled"},
 		},
-	}
-}
-
-func placeOrder(req request) (action, error) {
-	o, err := readOrder(req.body)
-	if err != nil {
-		return nil, err
-	}
-	return func(tx db.Tx) (response, error) {
-		o.Head = resource.NewHead(tx, req.clientID)
-		body, err := resource.Publish(tx, "order.created", o)
-		// The state is checked in the transaction that writes, so nothing closes in between.
-		// It comes last, so that a late retry hears that its order exists even if the market has closed.
-		return response{http.StatusCreated, "/orders/" + o.ID, body}, cmp.Or(err, o.insert(tx),
-			gate.RequireOpen(tx, gate.Account(req.clientName), gate.Market(), gate.Instrument(o.Instrument)))
-	}, nil
-}
-
-func readOrder(body *fields.Body) (*order, error) {
-	o := &order{
-		Instrument: body.Text("instrument", fields.ISIN),
-		Side:       body.Text("side", fields.Lower(fields.OneOf("buy", "sell"))),
-		Currency:   body.Text("currency", fields.Currency),
-	}
-	switch body.Either("amount", "quantity") {
-	case "amount":
-		o.Amount = body.Decimal("amount", money.Currency(o.Currency).Amount)
-	case "quantity":
-		o.Quantity = body.Decimal("quantity", money.Quantity)
-	}
-	if body.Has("limit_price") {
-		o.LimitPrice = body.Decimal("limit_price", money.Currency(o.Currency).Price)
-	}
-	if body.Has("client_order_id") {
-		o.ClientOrderID = body.Text("client_order_id", resource.ParseReference)
-	}
-	o.Metadata = body.Object("metadata")
-	return o, body.Err()
-}
-
-func (o *order) insert(tx db.Tx) error {
-	const insert = `
-		INSERT INTO orders (id, client_id, status, reason, created_at, updated_at, clock_offset,
-			client_order_id, instrument, side, amount, quantity, currency, limit_price, metadata, event_ids)
-		VALUES ($1, $2, $3, '', $4, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, (SELECT id FROM last_event))`
-	values := []any{o.ID, o.ClientID, o.Status, o.CreatedAt, tx.Now().Offset(),
-		o.ClientOrderID, o.Instrument, o.Side, o.Amount, o.Quantity, o.Currency, o.LimitPrice, o.Metadata}
-	if o.ClientOrderID == "" {
-		return tx.Exec(insert, values...)
-	}
-	inserted, err := tx.ExecChanged(insert+` ON CONFLICT (client_id, client_order_id) WHERE client_order_id <> '' DO NOTHING`, values...)
-	if err != nil || inserted {
-		return err
-	}
-	var holder string
-	err = tx.QueryRow(`SELECT id FROM orders WHERE client_id = $1 AND client_order_id = $2 AND client_order_id <> ''`, o.ClientID, o.ClientOrderID).Scan(&holder)
-	if err != nil {
-		return err
-	}
-	p := problem.New(problem.DuplicateClientOrder, "Another order has this client_order_id")
-	p.Resource = "/orders/" + holder
-	return p
-}
-
-func cancelOrder(req request) (action, error) {
-	return func(tx db.Tx) (response, error) {
-		body, err := orders().Move(tx, req.clientID, req.id, resource.Change{To: "cancelled"})
-		return response{http.StatusOK, "/orders/" + req.id, body}, err
-	}, req.body.Err() // it takes no fields
-}
-
-// setStatus lets an operator move any client's object along its lifecycle.
-func setStatus(kind resource.Kind) endpoint {
-	return func(req request) (action, error) {
-		change, err := kind.ReadChange(req.body)
-		return func(tx db.Tx) (response, error) {
-			body, err := kind.Move(tx, events.Everyone, req.id, change)
-			return response{http.StatusOK, "/admin/" + kind.Table + "/" + req.id, body}, err
-		}, err
 	}
 }

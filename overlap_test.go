@@ -38,7 +38,7 @@ func holdOpen(s *site, key string) (order response, end func(error) error) {
 	go func() {
 		ended <- s.db.Write(func(tx db.Tx) error {
 			res, err := place(tx)
-			held := replay{attempt{alice.ID, key, "POST", "/orders", p.hash}, res, tx.Now().Steady.Add(testTTL)}
+			held := replay{attempt{clientID: alice.ID, key: key, method: "POST", path: "/orders", hash: p.hash}, res, tx.Now().Steady.Add(testTTL)}
 			err = errors.Join(err, claim(tx, held), tx.QueryRow(`SELECT 1`).Scan(new(int))) // the query sends what is held back
 			placed <- res
 			return errors.Join(err, <-verdict)

@@ -1,15 +1,18 @@
 -- orderd's whole schema on SQLite. A new database is made from this file. An older
--- one gets here by internal/db/sqlite/format*.sql, and PostgreSQL's twin is
--- internal/db/postgres/format*.sql.
+-- one is upgraded by internal/db/sqlite/format*.sql. PostgreSQL has the same tables,
+-- in internal/db/postgres/format*.sql.
 --
--- Times are milliseconds since 1970. A client_id is an id in clients, from which
--- nothing is ever deleted.
+-- Times are milliseconds since 1970, by one of two clocks. The system clock gives
+-- the times that people read. The steady clock, which SQL reads as now_ms(), cannot
+-- be set, so it measures how long things last. The table clock, below, keeps it.
+--
+-- A client_id is an id in the table clients, from which nothing is ever deleted.
 
 -- The pattern. A row says: this client's key is bound to this request, and this
--- was the answer. It commits together with the order that it describes. So a
+-- was the response. It commits together with the order that it describes. So a
 -- crash leaves both or neither, and there is no "in progress" state to get stuck in.
 CREATE TABLE request_replays (
-    id                INTEGER PRIMARY KEY, -- rises, so expired keys are found at the start
+    id                INTEGER PRIMARY KEY, -- oldest first, which is how expired keys are found and deleted
     client_id         INTEGER NOT NULL,
     request_key       TEXT    NOT NULL,
     method            TEXT    NOT NULL,
@@ -17,87 +20,97 @@ CREATE TABLE request_replays (
     request_hash      TEXT    NOT NULL, -- see fingerprint.go
     response_status   INTEGER NOT NULL,
     response_location TEXT    NOT NULL,
-    response_body     TEXT    NOT NULL, -- as sent: the order changes, its first answer does not
-    created_at        INTEGER NOT NULL, -- these two by the steady clock: see the table clock
-    expires_at        INTEGER NOT NULL,
+    response_body     TEXT    NOT NULL, -- as it was sent: the order changes, its first response does not
+    created_at        INTEGER NOT NULL, -- by the steady clock
+    expires_at        INTEGER NOT NULL, -- by the steady clock
     UNIQUE (client_id, request_key)     -- picks the winner of a race
 ) STRICT;
 
 -- What clients ask for. An order knows nothing of its key, and outlives it.
--- Ids are UUIDv7: they sort by age, and a restored backup never reuses one.
--- Amounts are decimal text, because a float would round them. '' means none.
+-- Amounts are decimal text, because a float would round them. In a text column,
+-- '' means that there is no value.
 CREATE TABLE orders (
-    id              TEXT    NOT NULL PRIMARY KEY,
+    seq             INTEGER PRIMARY KEY,     -- the order of arrival, by which lists are sorted
+    id              TEXT    NOT NULL UNIQUE, -- a UUID, so that no other machine or restored backup makes it again
     client_id       INTEGER NOT NULL,
     status          TEXT    NOT NULL,
-    reason          TEXT    NOT NULL, -- for the status, as a JSON string
+    reason          TEXT    NOT NULL, -- why it has that status, as a JSON string
     created_at      INTEGER NOT NULL,
     updated_at      INTEGER NOT NULL,
-    clock_offset    INTEGER NOT NULL, -- added to updated_at, gives the steady time
-    client_order_id TEXT    NOT NULL,
+    client_order_id TEXT    NOT NULL, -- the client's own name for it
     instrument      TEXT    NOT NULL,
     side            TEXT    NOT NULL,
-    amount          TEXT    NOT NULL, -- this or quantity
+    amount          TEXT    NOT NULL, -- an order has either an amount or a quantity
     quantity        TEXT    NOT NULL,
     currency        TEXT    NOT NULL,
     limit_price     TEXT    NOT NULL,
-    metadata        TEXT    NOT NULL,
-    event_ids       TEXT    NOT NULL DEFAULT '' -- of all its events, as '7 12', even once they are deleted
+    metadata        TEXT    NOT NULL
 ) STRICT;
--- A second unique constraint, which outlasts the key's window. It refuses an
--- order, and never picks the winner of a race.
-CREATE UNIQUE INDEX orders_by_client_order_id ON orders (client_id, client_order_id) WHERE client_order_id <> '';
--- For every list by client or status: each index costs a create one more page.
-CREATE INDEX orders_by_client ON orders (client_id, status, id);
+-- A client can use a client_order_id only once. That stops a duplicate even after
+-- its key has expired.
+CREATE UNIQUE INDEX orders_by_client_order_id ON orders (client_order_id, client_id) WHERE client_order_id <> '';
+-- These serve the lists. SQLite ends every index with seq, so they need no sorting.
+CREATE INDEX orders_by_client ON orders (client_id, status);
+CREATE INDEX orders_by_status ON orders (status);
+-- This finds the blocks of 2048 orders that a period touches: see internal/resource/period.go.
+CREATE INDEX orders_by_time ON orders (seq / 2048, created_at);
 
 CREATE TABLE withdrawals (
-    id           TEXT    NOT NULL PRIMARY KEY,
-    client_id    INTEGER NOT NULL,
-    status       TEXT    NOT NULL,
-    reason       TEXT    NOT NULL,
-    created_at   INTEGER NOT NULL,
-    updated_at   INTEGER NOT NULL,
-    clock_offset INTEGER NOT NULL,
-    amount       TEXT    NOT NULL,
-    currency     TEXT    NOT NULL,
-    metadata     TEXT    NOT NULL,
-    event_ids    TEXT    NOT NULL DEFAULT ''
+    seq        INTEGER PRIMARY KEY,
+    id         TEXT    NOT NULL UNIQUE,
+    client_id  INTEGER NOT NULL,
+    status     TEXT    NOT NULL,
+    reason     TEXT    NOT NULL,
+    created_at INTEGER NOT NULL,
+    updated_at INTEGER NOT NULL,
+    amount     TEXT    NOT NULL,
+    currency   TEXT    NOT NULL,
+    metadata   TEXT    NOT NULL
 ) STRICT;
-CREATE INDEX withdrawals_by_client ON withdrawals (client_id, status, id);
+CREATE INDEX withdrawals_by_client ON withdrawals (client_id, status);
+CREATE INDEX withdrawals_by_status ON withdrawals (status);
+CREATE INDEX withdrawals_by_time ON withdrawals (seq / 2048, created_at);
 
--- The feed. An event commits with the change that it reports, so whoever acts on
--- orders hears of each change.
+-- The feed: a row for each change of an object, which is an order or a withdrawal.
+-- An event commits with the change that it reports, so no change goes unreported.
 CREATE TABLE events (
-    id           INTEGER PRIMARY KEY,
+    id           INTEGER PRIMARY KEY AUTOINCREMENT, -- never used again, even once its event is deleted
     type         TEXT    NOT NULL,
     client_id    INTEGER NOT NULL,
     object_id    TEXT    NOT NULL,
     created_at   INTEGER NOT NULL,
-    clock_offset INTEGER NOT NULL, -- added to created_at, gives the steady time
-    data         TEXT    NOT NULL  -- the object as it was then
+    clock_offset INTEGER NOT NULL, -- created_at + clock_offset is the time by the steady clock
+    data         TEXT    NOT NULL  -- the object after the change, as JSON
 ) STRICT;
 CREATE INDEX events_by_client ON events (client_id, id);
--- The event that this transaction has just added.
-CREATE VIEW last_event AS SELECT max(id) AS id FROM events;
--- An id is never used again, even once its event is deleted.
-CREATE VIEW next_event AS SELECT 1 + max(coalesce((SELECT id FROM last_event), 0), (SELECT max(deleted_event) FROM clients)) AS id;
+CREATE INDEX events_by_object ON events (object_id);
 
 -- That was the pattern and what it protects. The rest is machinery.
 
--- Where events are pushed to, and how far each destination has come.
+-- What is left of a deleted event while its object is kept. With it, retention can
+-- still tell when the object last changed, and whether every destination heard of that.
+CREATE TABLE event_tombstones (
+    object_id TEXT    NOT NULL,
+    event_id  INTEGER NOT NULL,
+    steady_at INTEGER NOT NULL, -- when the event was made, by the steady clock
+    PRIMARY KEY (object_id, event_id)
+) STRICT, WITHOUT ROWID;
+
+-- The URLs to which events are pushed as webhooks, and how far each has come.
 CREATE TABLE destinations (
     name       TEXT    NOT NULL PRIMARY KEY,
     target     TEXT    NOT NULL, -- its URL, secret and settings, as JSON
-    revision   INTEGER NOT NULL, -- counts an operator's commands
-    position   INTEGER NOT NULL, -- the events up to here are delivered, but for those in the next two tables
-    epoch      INTEGER NOT NULL, -- starts at random and counts saves and moves, so that a late save can be refused
-    sender     TEXT    NOT NULL, -- the server that sends
-    challenge  TEXT    NOT NULL, -- set by a rival, and cleared by a sender that lives
+    revision   INTEGER NOT NULL, -- rises with each command of an operator, which tells the sender to reload
+    position   INTEGER NOT NULL, -- the events up to this id are delivered, except those in the next two tables
+    epoch      INTEGER NOT NULL, -- a fencing token: it rises with each save, so that a stale save is refused
+    sender     TEXT    NOT NULL, -- the server that holds the lease, and so does the sending
+    challenge  TEXT    NOT NULL, -- set by a server that wants the lease; it takes over unless the sender clears it
     last_error TEXT    NOT NULL,
     warning    TEXT    NOT NULL
 ) STRICT;
 
--- Events that are still to be sent, so that a bad one need not stop the rest.
+-- Events that the position has passed but that are still to be sent. So one that
+-- keeps failing does not stop the rest.
 CREATE TABLE undelivered (
     event_id    INTEGER NOT NULL,
     destination TEXT    NOT NULL,
@@ -106,12 +119,13 @@ CREATE TABLE undelivered (
     PRIMARY KEY (event_id, destination)
 ) STRICT, WITHOUT ROWID;
 
--- Events that will never be sent. Retention keeps their unfinished objects.
+-- Ranges of event ids that a destination will never get, for example because an
+-- operator skipped them. Retention keeps their unfinished objects.
 CREATE TABLE given_up (
     destination TEXT    NOT NULL,
-    first_event INTEGER NOT NULL,
-    last_event  INTEGER NOT NULL,
-    PRIMARY KEY (last_event, first_event, destination)
+    first_id    INTEGER NOT NULL,
+    last_id     INTEGER NOT NULL,
+    PRIMARY KEY (last_id, first_id, destination)
 ) STRICT, WITHOUT ROWID;
 
 -- Who calls. Keys belong to a client, not to a token, so a retry with a new
@@ -120,8 +134,10 @@ CREATE TABLE clients (
     id                 INTEGER PRIMARY KEY,
     name               TEXT    NOT NULL UNIQUE,
     role               TEXT    NOT NULL CHECK (role IN ('client', 'operator')),
-    deleted_event      INTEGER NOT NULL DEFAULT 0, -- its feed is deleted up to this event,
-    deleted_event_time INTEGER NOT NULL DEFAULT 0  -- so a reader can tell whether it has missed one
+    -- The id and created_at of the client's newest deleted event. A reader of the
+    -- feed whose cursor is older has missed an event, and is told so.
+    deleted_event      INTEGER NOT NULL DEFAULT 0,
+    deleted_event_time INTEGER NOT NULL DEFAULT 0
 ) STRICT;
 CREATE INDEX clients_by_deleted_event ON clients (deleted_event);
 
@@ -139,17 +155,17 @@ CREATE TABLE closures (
     name TEXT PRIMARY KEY
 ) STRICT, WITHOUT ROWID;
 
--- Setting the system clock must neither end a key's window nor stretch it. So
--- windows run on a steady clock, which SQL reads as now_ms(). It is the machine's
--- uptime, and this one row carries it from one boot to the next.
+-- The steady clock. Setting the system clock must neither shorten a key's life nor
+-- stretch it, so the steady clock counts the machine's uptime. This one row carries
+-- it from one boot to the next: see internal/db/sqlite/clock.
 CREATE TABLE clock (
     id     INTEGER PRIMARY KEY,
-    wall   INTEGER NOT NULL, -- an instant, by the system clock
-    steady INTEGER NOT NULL, -- and by the steady one
-    boot   TEXT    NOT NULL, -- the id of the boot in which that was
-    booted INTEGER NOT NULL, -- the steady time at its uptime 0
-    latest INTEGER NOT NULL, -- the most that the system clock has shown; below it, it is behind the data
-    ttl    INTEGER NOT NULL  -- the last server's window, which is the most that a reboot counts
+    wall   INTEGER NOT NULL, -- when this row was written, by the system clock
+    steady INTEGER NOT NULL, -- the same instant, by the steady clock
+    boot   TEXT    NOT NULL, -- the operating system's id for that boot
+    booted INTEGER NOT NULL, -- the steady time at which that boot began
+    latest INTEGER NOT NULL, -- the latest system time seen; a clock that shows less has been set back
+    ttl    INTEGER NOT NULL  -- how long keys last; the downtime of a reboot counts as this much at most
 ) STRICT;
 
 -- Scratch space: after a failed commit, the health check writes here to learn

@@ -15,22 +15,26 @@ import (
 	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/events"
+	"orderd/internal/host"
 	"orderd/internal/problem"
 	"orderd/internal/web"
 )
 
 type server struct {
 	api.API // the routes that take no key
-	replays *replays
+	replays *replayStore
 }
 
 func newServer(d db.DB, ttl time.Duration, now func() time.Time, log zerolog.Logger) *server {
 	return &server{
 		API: api.API{
-			DB: d, Guard: auth.NewGuard(d, now), Feed: events.NewFeed(d), Observer: api.NewObserver(log),
-			Parse: parseFields,
+			DB:       d,
+			Guard:    auth.NewGuard(d, now),
+			Feed:     events.NewFeed(d),
+			Observer: api.NewObserver(log),
+			Parse:    parseFields,
 		},
-		replays: &replays{d, ttl},
+		replays: &replayStore{db: d, ttl: ttl},
 	}
 }
 
@@ -47,13 +51,18 @@ type (
 )
 
 func (s *server) routes() []route {
-	const client, operator, anyone = auth.Client, auth.Operator, auth.Nobody
-	keyed, keyedIf, orders, withdrawals := s.replays.keyed, s.replays.keyedIf, orders(), withdrawals()
+	const (
+		client   = auth.Client
+		operator = auth.Operator
+		anyone   = auth.Nobody
+	)
+	orders := orderKind()
+	withdrawals := withdrawalKind()
 	return []route{
-		{"/orders", client, methods{"POST": keyed(placeOrder), "GET": s.List(orders)}},
+		{"/orders", client, methods{"POST": s.keyed(placeOrder), "GET": s.List(orders)}},
 		{"/orders/{id}", client, methods{"GET": s.Get(orders)}},
-		{"/orders/{id}/cancel", client, methods{"POST": keyed(cancelOrder)}},
-		{"/withdrawals", client, methods{"POST": keyed(requestWithdrawal), "GET": s.List(withdrawals)}},
+		{"/orders/{id}/cancel", client, methods{"POST": s.keyed(cancelOrder)}},
+		{"/withdrawals", client, methods{"POST": s.keyed(requestWithdrawal), "GET": s.List(withdrawals)}},
 		{"/withdrawals/{id}", client, methods{"GET": s.Get(withdrawals)}},
 		{"/events", client, methods{"GET": s.Events}},
 		{"/replays", client, methods{"GET": s.Key}},
@@ -61,11 +70,11 @@ func (s *server) routes() []route {
 		{"/admin/orders", operator, methods{"GET": s.List(orders)}},
 		{"/admin/orders/{id}", operator, methods{"GET": s.Get(orders)}},
 		{"/admin/orders/{id}/events", operator, methods{"GET": s.History(orders)}},
-		{"/admin/orders/{id}/status", operator, methods{"PUT": keyedIf("from", setStatus(orders))}},
+		{"/admin/orders/{id}/status", operator, methods{"PUT": s.keyedIf("from", setStatus(orders))}},
 		{"/admin/withdrawals", operator, methods{"GET": s.List(withdrawals)}},
 		{"/admin/withdrawals/{id}", operator, methods{"GET": s.Get(withdrawals)}},
 		{"/admin/withdrawals/{id}/events", operator, methods{"GET": s.History(withdrawals)}},
-		{"/admin/withdrawals/{id}/status", operator, methods{"PUT": keyedIf("from", setStatus(withdrawals))}},
+		{"/admin/withdrawals/{id}/status", operator, methods{"PUT": s.keyedIf("from", setStatus(withdrawals))}},
 		{"/admin/market", operator, s.Gate(api.Market)},
 		{"/admin/accounts/{client}", operator, s.Gate(s.Account)},
 		{"/admin/instruments/{isin}", operator, s.Gate(api.Instrument)},
@@ -90,37 +99,52 @@ func (s *server) handler() http.Handler {
 	return router
 }
 
-// serve is the one way in, and the one place where an error becomes a response.
+// serve makes the handler through which every request for a route passes.
 func (s *server) serve(r route) http.HandlerFunc {
 	s.Observer.Expect(r.path, slices.Collect(maps.Keys(r.methods))...)
 	return func(w http.ResponseWriter, req *http.Request) {
 		c := web.NewCall(w, req, r.path)
 		defer s.Observer.Record(c)
-		err := problem.Recover(func() error {
-			handle, err := c.Pick(r.methods)
-			if err != nil {
-				return err
-			}
-			if c.Caller, err = s.Guard.Require(r.role, req.Header.Get("Authorization")); err != nil {
-				return err
-			}
-			return handle(c)
-		})
-		switch p, refused := errors.AsType[*problem.Problem](err); {
-		case err == nil:
-		case refused:
-			c.Fail(p, nil)
-		case errors.Is(err, db.ErrFlood):
-			c.Header().Set("Connection", "close") // others may be waiting for one
-			c.Fail(problem.New(problem.Unavailable, "Too many of your requests are waiting; send the same request again, with fewer at once"), err)
-		case errors.Is(err, db.ErrDiskFull):
-			c.Fail(problem.New(problem.Unavailable, "The server's disk is full, so nothing new is taken; send the same request again later"), err)
-		case errors.Is(err, db.ErrFilesGone):
-			c.Fail(problem.New(problem.Unavailable, "The database file or its WAL was moved or deleted, so nothing is written until orderd is restarted"), err)
-		case errors.Is(err, db.ErrUnavailable):
-			c.Fail(problem.New(problem.Unavailable, "The database is busy or out of reach; send the same request again"), err)
-		default:
-			c.Fail(problem.New(problem.Internal, "Something went wrong in the server; send the same request again"), err)
+		err := host.Recover(func() error { return s.dispatch(c, r) })
+		if err != nil {
+			fail(c, err)
 		}
 	}
+}
+
+// dispatch authenticates a call, and runs the handler for its method.
+func (s *server) dispatch(c *web.Call, r route) error {
+	handle, err := c.Pick(r.methods)
+	if err != nil {
+		return err
+	}
+	c.Caller, err = s.Guard.Require(r.role, c.Request.Header.Get("Authorization"))
+	if err != nil {
+		return err
+	}
+	return handle(c)
+}
+
+// fail is the one place where an error becomes a response. A Problem is meant for
+// the caller. Any other error's text goes only to the log.
+func fail(c *web.Call, err error) {
+	if p, ok := errors.AsType[*problem.Problem](err); ok {
+		c.Fail(p, nil)
+		return
+	}
+	var p *problem.Problem
+	switch {
+	case errors.Is(err, db.ErrFlood):
+		c.Header().Set("Connection", "close") // other clients may be waiting for a connection
+		p = problem.New(problem.Unavailable, "Too many of your requests are waiting; send the same request again, with fewer at once")
+	case errors.Is(err, db.ErrDiskFull):
+		p = problem.New(problem.Unavailable, "The server's disk is full, so nothing new is taken; send the same request again later")
+	case errors.Is(err, db.ErrFilesGone):
+		p = problem.New(problem.Unavailable, "The database file or its WAL was moved or deleted, so nothing is written until orderd is restarted")
+	case errors.Is(err, db.ErrUnavailable):
+		p = problem.New(problem.Unavailable, "The database is busy or out of reach; send the same request again")
+	default:
+		p = problem.New(problem.Internal, "Something went wrong in the server; send the same request again")
+	}
+	c.Fail(p, err)
 }

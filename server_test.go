@@ -81,7 +81,7 @@ func TestOpenAPIHasExactlyTheRoutes(t *testing.T) {
 		t.Fatal(err)
 	}
 	var served, described []string
-	for _, r := range (&server{replays: new(replays)}).routes() {
+	for _, r := range (&server{replays: new(replayStore)}).routes() {
 		for method := range r.methods {
 			served = append(served, method+" "+r.path)
 		}

@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"net/http"
 
 	"orderd/internal/db"
@@ -11,6 +10,7 @@ import (
 	"orderd/internal/resource"
 )
 
+// withdrawal is a request to pay money out.
 type withdrawal struct {
 	resource.Head
 	Amount   string  `json:"amount"`
@@ -18,7 +18,54 @@ type withdrawal struct {
 	Metadata db.JSON `json:"metadata,omitzero"`
 }
 
-func withdrawals() resource.Kind {
+// requestWithdrawal is the endpoint POST /withdrawals.
+func requestWithdrawal(req request) (action, error) {
+	w, err := parseWithdrawal(req.body)
+	if err != nil {
+		return nil, err
+	}
+	return func(tx db.Tx) (response, error) {
+		w.Head = resource.NewHead(tx, req.clientID)
+		if err := w.Insert(tx); err != nil {
+			return response{}, err
+		}
+		if err := gate.RequireOpen(tx, w.Gates(req.clientName)); err != nil {
+			return response{}, err
+		}
+		body, err := resource.Publish(tx, "withdrawal.created", w)
+		if err != nil {
+			return response{}, err
+		}
+		return response{status: http.StatusCreated, location: "/withdrawals/" + w.ID, body: body}, nil
+	}, nil
+}
+
+func parseWithdrawal(body *fields.Body) (*withdrawal, error) {
+	w := new(withdrawal)
+	w.Currency = body.Text("currency", fields.Currency)
+	w.Amount = body.Decimal("amount", money.Currency(w.Currency).Amount)
+	w.Metadata = body.Object("metadata")
+	if err := body.Err(); err != nil {
+		return nil, err
+	}
+	return w, nil
+}
+
+// Insert stores the withdrawal. On PostgreSQL, Exec only queues the statement, so
+// its error may come from a later call on tx, or from the commit.
+func (w *withdrawal) Insert(tx db.Tx) error {
+	return tx.Exec(`
+		INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, amount, currency, metadata)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
+		w.ID, w.ClientID, w.Status, w.Reason, w.CreatedAt, w.UpdatedAt, w.Amount, w.Currency, w.Metadata)
+}
+
+// Gates are what an operator can close to stop a new withdrawal.
+func (w *withdrawal) Gates(client string) []gate.Gate {
+	return []gate.Gate{gate.Account(client)}
+}
+
+func withdrawalKind() resource.Kind {
 	return resource.Kind{
 		Name:    "withdrawal",
 		Table:   "withdrawals",
@@ -27,6 +74,9 @@ func withdrawals() resource.Kind {
 			w := new(withdrawal)
 			return w, []any{&w.Amount, &w.Currency, &w.Metadata}
 		},
+		Parse: func(body *fields.Body) (resource.Object, error) {
+			return parseWithdrawal(body)
+		},
 		Lifecycle: resource.Lifecycle{
 			{From: "new", To: "accepted"},
 			{From: "new", To: "rejected"},
@@ -34,26 +84,4 @@ func withdrawals() resource.Kind {
 			{From: "accepted", To: "rejected"},
 		},
 	}
-}
-
-func requestWithdrawal(req request) (action, error) {
-	w := &withdrawal{Currency: req.body.Text("currency", fields.Currency)}
-	w.Amount = req.body.Decimal("amount", money.Currency(w.Currency).Amount)
-	w.Metadata = req.body.Object("metadata")
-	if err := req.body.Err(); err != nil {
-		return nil, err
-	}
-	return func(tx db.Tx) (response, error) {
-		w.Head = resource.NewHead(tx, req.clientID)
-		body, err := resource.Publish(tx, "withdrawal.created", w)
-		return response{http.StatusCreated, "/withdrawals/" + w.ID, body}, cmp.Or(err, w.insert(tx),
-			gate.RequireOpen(tx, gate.Account(req.clientName)))
-	}, nil
-}
-
-func (w *withdrawal) insert(tx db.Tx) error {
-	return tx.Exec(`
-		INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, clock_offset, amount, currency, metadata, event_ids)
-		VALUES ($1, $2, $3, '', $4, $4, $5, $6, $7, $8, (SELECT id FROM last_event))`,
-		w.ID, w.ClientID, w.Status, w.CreatedAt, tx.Now().Offset(), w.Amount, w.Currency, w.Metadata)
 }

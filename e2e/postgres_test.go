@@ -267,7 +267,7 @@ func wantSameColumns(t *testing.T, d *deployment, postgresURL string) {
 		FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table' AND t.name <> 'clock'`).Scan(&inSQLite))
 	must(t, pgtest.Connect(t, postgresURL).QueryRow(t.Context(), `
 		SELECT string_agg(table_name || '.' || column_name, ' ' ORDER BY table_name, column_name)
-		FROM information_schema.columns WHERE table_schema = current_schema() AND table_name NOT IN ('clock', 'orderd_format', 'last_event', 'next_event')`).Scan(&inPostgres))
+		FROM information_schema.columns WHERE table_schema = current_schema() AND table_name NOT IN ('clock', 'orderd_format')`).Scan(&inPostgres))
 	if inSQLite != inPostgres {
 		t.Errorf("SQLite:     %s\nPostgreSQL: %s", inSQLite, inPostgres)
 	}

@@ -14,7 +14,6 @@ import (
 	"orderd/internal/events"
 	"orderd/internal/fields"
 	"orderd/internal/observe"
-	"orderd/internal/resource"
 	"orderd/internal/web"
 )
 
@@ -25,8 +24,6 @@ type API struct {
 	Feed     *events.Feed
 	Observer *Observer
 	Parse    func([]byte) (*fields.Body, error) // reads a body as keyed requests do
-
-	timelines resource.Timelines
 }
 
 // Metrics shows Prometheus text.
@@ -50,9 +47,11 @@ func (a *API) Health(c *web.Call) error {
 	if err := c.NoQuery(); err != nil {
 		return err
 	}
-	if err := a.DB.Health(); errors.Is(err, db.ErrUnavailable) {
+	err := a.DB.Health()
+	if errors.Is(err, db.ErrUnavailable) {
 		return err
-	} else if err != nil {
+	}
+	if err != nil { // whatever the cause, the answer is 503
 		return fmt.Errorf("%w: %w", db.ErrUnavailable, err)
 	}
 	return c.Reply(map[string]string{"status": "ok"}, nil)

@@ -35,7 +35,8 @@ func (a *API) List(kind resource.Kind) web.Handler {
 		}
 		if f.Owner == events.Everyone {
 			client = q.Given("client", func(name string) (string, error) { return name, auth.CheckName(name) })
-		} else if kind.Reference != "" {
+		}
+		if kind.Reference != "" {
 			f.Reference = q.Given(kind.Reference, resource.ParseReference)
 		}
 		if err := q.Err(); err != nil {
@@ -49,7 +50,7 @@ func (a *API) List(kind resource.Kind) web.Handler {
 				return err
 			}
 		}
-		list, err := kind.List(a.DB, &a.timelines, viewer(c), f)
+		list, err := kind.List(a.DB, viewer(c), f)
 		if err != nil {
 			return err
 		} else if export {

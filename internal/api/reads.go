@@ -37,7 +37,7 @@ func (a *API) History(kind resource.Kind) web.Handler {
 		if _, err := kind.Get(a.DB, viewer(c), c.ObjectID()); err != nil {
 			return err
 		}
-		all, err := kind.History(a.DB, c.ObjectID())
+		all, err := events.History(a.DB, c.ObjectID())
 		return c.Reply(map[string][]events.Event{"data": all}, err)
 	}
 }
@@ -55,9 +55,11 @@ func (a *API) Events(c *web.Call) error {
 	if err := q.Err(); err != nil {
 		return err
 	}
-	p, err := a.Feed.Read(c.Request.Context(), r)
-	if err == nil { // the token may have been revoked during the wait
-		_, err = a.Guard.Require(c.Caller.Role, c.Request.Header.Get("Authorization"))
+	page, err := a.Feed.Read(c.Request.Context(), r)
+	if err != nil {
+		return err
 	}
-	return c.Reply(p, err)
+	// The token may have been revoked during the wait.
+	_, err = a.Guard.Require(c.Caller.Role, c.Request.Header.Get("Authorization"))
+	return c.Reply(page, err)
 }

@@ -17,7 +17,7 @@ import (
 )
 
 // Format is the version of the schema that this orderd reads and writes.
-const Format = 3
+const Format = 4
 
 var (
 	// ErrUnavailable is wrapped by every temporary failure: overload, a lock held

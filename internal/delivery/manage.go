@@ -116,10 +116,10 @@ func move(tx db.Tx, name string, position int64) error {
 	}
 	lost := max(position, deleted) // what was given up after this can still be sent, and will be
 	return cmp.Or(
-		tx.Exec(`INSERT INTO given_up (destination, first_event, last_event) SELECT destination, first_event, CAST($2 AS bigint)
-			FROM given_up WHERE destination = $1 AND first_event <= $2 AND last_event > $2 ON CONFLICT DO NOTHING`, name, lost),
-		tx.Exec(`DELETE FROM given_up WHERE destination = $1 AND last_event > $2`, name, lost),
-		tx.Exec(`INSERT INTO given_up (destination, first_event, last_event)
+		tx.Exec(`INSERT INTO given_up (destination, first_id, last_id) SELECT destination, first_id, CAST($2 AS bigint)
+			FROM given_up WHERE destination = $1 AND first_id <= $2 AND last_id > $2 ON CONFLICT DO NOTHING`, name, lost),
+		tx.Exec(`DELETE FROM given_up WHERE destination = $1 AND last_id > $2`, name, lost),
+		tx.Exec(`INSERT INTO given_up (destination, first_id, last_id)
 			SELECT destination, event_id, event_id FROM undelivered WHERE destination = $1 AND event_id <= $2 ON CONFLICT DO NOTHING`, name, position),
 		giveUp(tx, name, was+1, position),
 		tx.Exec(`DELETE FROM undelivered WHERE destination = $1`, name),
@@ -132,7 +132,7 @@ func giveUp(tx db.Tx, name string, first, last int64) error {
 	if first > last || last == 0 {
 		return nil
 	}
-	return tx.Exec(`INSERT INTO given_up (destination, first_event, last_event) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`, name, first, last)
+	return tx.Exec(`INSERT INTO given_up (destination, first_id, last_id) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`, name, first, last)
 }
 
 // Skip gives up on an event that has failed, so that its object's later events go on.

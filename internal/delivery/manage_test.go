@@ -38,7 +38,7 @@ func TestSkipGivesUpOnOneEventAndRemembersIt(t *testing.T) {
 func (b *box) wantGivenUp(want string) {
 	b.t.Helper()
 	var got []string
-	for row := range b.db.Query(`SELECT first_event || '-' || last_event FROM given_up ORDER BY destination, first_event`) {
+	for row := range b.db.Query(`SELECT first_id || '-' || last_id FROM given_up ORDER BY destination, first_id`) {
 		got = append(got, "")
 		must(b.t, row.Scan(&got[len(got)-1]))
 	}

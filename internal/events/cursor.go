@@ -1,7 +1,6 @@
 package events
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 
@@ -9,23 +8,24 @@ import (
 	"orderd/internal/problem"
 )
 
-// Words that stand where a cursor does.
+// What a reader can send in place of a cursor.
 const (
-	oldest = ""
-	now    = "now"
+	fromOldest = ""
+	fromNow    = "now"
 )
 
-// cursor is a place in the feed. The zero value is before the first event.
+// cursor is a position in the feed. The zero value is before the first event.
 type cursor struct {
 	// A restored database gives the ids of lost events to new ones, which a reader
 	// would skip without noticing. So a cursor has its event's time too.
 	id        int64
 	createdAt db.Time
 
-	// A reader that starts at the oldest event has no claim on those deleted
-	// before. A few may be kept among them, because they are undelivered. Until it
-	// is past those, its cursor says where the gaps end and how many are ahead.
-	gapsEnd, ahead int64
+	// Retention keeps undelivered events, so the oldest events that are kept can
+	// have gaps between them. A reader that starts at the oldest accepts those gaps,
+	// but must notice a new one. Until it is past them, its cursor has these too.
+	gapsEnd int64 // the newest id that was deleted when it started
+	ahead   int64 // how many events it has yet to read below gapsEnd
 }
 
 func (c cursor) String() string {
@@ -38,96 +38,147 @@ func (c cursor) String() string {
 	return fmt.Sprintf("%d-%d", c.id, c.createdAt)
 }
 
-func split(text string) (c cursor) {
-	_, _ = fmt.Sscanf(text, "%d-%d-%d-%d", &c.id, &c.createdAt, &c.gapsEnd, &c.ahead) // ParseCursor sees what did not fit
+// pass moves the cursor on to e.
+func (c *cursor) pass(e Event) {
+	c.id = e.Seq
+	c.createdAt = e.CreatedAt
+	c.ahead = max(0, c.ahead-1)
+}
+
+// decodeCursor reads as many numbers as text has. ParseCursor checks the form.
+func decodeCursor(text string) cursor {
+	var c cursor
+	_, _ = fmt.Sscanf(text, "%d-%d-%d-%d", &c.id, &c.createdAt, &c.gapsEnd, &c.ahead)
 	return c
 }
 
 // ParseCursor accepts what has the form of a cursor.
 func ParseCursor(text string) (string, error) {
-	if text != oldest && text != now && text != split(text).String() {
-		return "", errors.New("must be the cursor of an event, the next of an earlier page, or now")
+	if text == fromOldest || text == fromNow || text == decodeCursor(text).String() {
+		return text, nil
 	}
-	return text, nil
+	return "", errors.New("must be the cursor of an event, the next of an earlier page, or now")
 }
 
-// Resolve returns the id after which all events follow from "start", "now" or a cursor.
+// Resolve turns "start", "now" or a cursor into the id after which to read.
 func Resolve(d db.DB, from string) (int64, error) {
 	if from == "start" {
 		return 0, nil
 	}
-	if _, err := ParseCursor(from); err != nil || from == oldest {
+	if _, err := ParseCursor(from); err != nil || from == fromOldest {
 		return 0, errors.New("must be start, now or the cursor of an event")
 	}
 	c, err := NewFeed(d).locate(Everyone, from)
 	return c.id, err
 }
 
-// locate returns the place that text names in a client's feed.
-func (f *Feed) locate(clientID int64, text string) (c cursor, err error) {
+// locate returns the position that text names in a client's feed.
+func (f *Feed) locate(clientID int64, text string) (cursor, error) {
 	switch text {
-	case oldest:
-		if c.gapsEnd, err = NewestDeleted(f.db, clientID); err == nil {
-			c.ahead, err = f.amongGaps(clientID, c)
-		}
-		return c, err
-	case now:
+	case fromOldest:
+		return f.start(clientID)
+	case fromNow:
 		return f.end(clientID)
 	}
-	c = split(text)
-	if c.id != 0 && c.id >= c.gapsEnd {
-		err = f.db.QueryRow(`
-			SELECT id FROM events WHERE id = $2 AND created_at = $3 AND CAST($1 AS bigint) IN (-1, client_id)
-			UNION ALL SELECT id FROM clients WHERE deleted_event = $2 AND deleted_event_time = $3 AND $1 IN (-1, id)`,
-			clientID, c.id, c.createdAt).Scan(new(int64))
+	c := decodeCursor(text)
+	known, err := f.isKnown(clientID, c)
+	if err != nil {
+		return cursor{}, err
 	}
-	if errors.Is(err, db.ErrNoRows) {
-		err = errUnknownCursor()
+	// If the event is unknown because it was deleted, that is the better answer.
+	if err := f.requireNoneMissed(clientID, c); err != nil {
+		return cursor{}, err
 	}
-	return c, cmp.Or(f.requireWhole(clientID, c), err)
+	if !known {
+		return cursor{}, unknownCursor()
+	}
+	return c, nil
 }
 
-func errUnknownCursor() error {
+// isKnown says whether c names an event of the feed, or its newest deleted one.
+func (f *Feed) isKnown(clientID int64, c cursor) (bool, error) {
+	if c.id == 0 || c.id < c.gapsEnd {
+		return true, nil
+	}
+	// -1 is Everyone.
+	row := f.db.QueryRow(`
+		SELECT id FROM events WHERE id = $2 AND created_at = $3 AND CAST($1 AS bigint) IN (-1, client_id)
+		UNION ALL
+		SELECT id FROM clients WHERE deleted_event = $2 AND deleted_event_time = $3 AND $1 IN (-1, id)`,
+		clientID, c.id, c.createdAt)
+	err := row.Scan(new(int64))
+	if errors.Is(err, db.ErrNoRows) {
+		return false, nil
+	}
+	return err == nil, err
+}
+
+func unknownCursor() error {
 	return problem.Invalid(problem.Field{
 		Field:  "cursor",
 		Detail: "names no event in this feed; if the database was restored from a backup, go back to an older cursor",
 	})
 }
 
-// end is the place of the newest event, once no earlier one can still commit.
-func (f *Feed) end(clientID int64) (cursor, error) {
-	kept, err := newest(f.db, clientID)
-	deleted, deletedErr := lastDeleted(f.db, clientID) // second, in case that one is deleted meanwhile
-	if err := cmp.Or(err, deletedErr); err != nil || deleted.id >= kept.id {
-		return deleted, err
+// start is the position before the oldest event that is kept.
+func (f *Feed) start(clientID int64) (cursor, error) {
+	deleted, err := NewestDeleted(f.db, clientID)
+	if err != nil {
+		return cursor{}, err
 	}
-	_, err = f.db.Settled(kept.id-1, kept.id)
-	return kept, err
+	c := cursor{gapsEnd: deleted}
+	c.ahead, err = f.countAhead(clientID, c)
+	return c, err
 }
 
-// requireWhole refuses a reader that would miss a deleted event.
-func (f *Feed) requireWhole(clientID int64, c cursor) error {
+// end is the position of the newest event, once no earlier one can still commit.
+func (f *Feed) end(clientID int64) (cursor, error) {
+	kept, err := newestKept(f.db, clientID)
+	if err != nil {
+		return cursor{}, err
+	}
+	// This comes second, in case the newest event is deleted in between.
+	deleted, err := newestDeleted(f.db, clientID)
+	if err != nil {
+		return cursor{}, err
+	}
+	if deleted.id >= kept.id {
+		return deleted, nil
+	}
+	if _, err := f.db.Settled(kept.id-1, kept.id); err != nil {
+		return cursor{}, err
+	}
+	return kept, nil
+}
+
+// requireNoneMissed refuses a reader at c if an event that it is due has been deleted.
+func (f *Feed) requireNoneMissed(clientID int64, c cursor) error {
 	deleted, err := NewestDeleted(f.db, clientID)
 	if err != nil {
 		return err
 	}
 	if c.gapsEnd > deleted {
-		return errUnknownCursor()
+		return unknownCursor()
 	}
-	ahead, err := f.amongGaps(clientID, c)
-	if err == nil && (deleted > max(c.id, c.gapsEnd) || ahead < c.ahead) {
+	ahead, err := f.countAhead(clientID, c)
+	if err != nil {
+		return err
+	}
+	if deleted > max(c.id, c.gapsEnd) || ahead < c.ahead {
 		return problem.New(problem.CursorExpired, "Events after this cursor have been deleted; "+
 			"reconcile with the lists, and then read without a cursor for the oldest event that is kept")
 	}
-	return err
+	return nil
 }
 
-// amongGaps counts the events between c and the end of its gaps.
-func (f *Feed) amongGaps(clientID int64, c cursor) (kept int64, err error) {
-	if c.gapsEnd > c.id {
-		where, _ := feedOf(clientID, "")
-		err = f.db.QueryRow(`SELECT count(*) FROM events WHERE `+where+` AND id > $2 AND id <= $3`,
-			clientID, c.id, c.gapsEnd).Scan(&kept)
+// countAhead counts the events between c and the end of its gaps.
+func (f *Feed) countAhead(clientID int64, c cursor) (int64, error) {
+	if c.id >= c.gapsEnd {
+		return 0, nil
 	}
-	return kept, err
+	where, _ := feedOf(clientID, "ASC")
+	row := f.db.QueryRow(`SELECT count(*) FROM events`+where+` AND id > $2 AND id <= $3`, clientID, c.id, c.gapsEnd)
+	var count int64
+	err := row.Scan(&count)
+	return count, err
 }

@@ -30,59 +30,89 @@ func ID(objectID, eventType string) string {
 	return objectID + "_" + strings.ReplaceAll(eventType, ".", "_")
 }
 
-// Add puts an event in the feed if tx commits. The view last_event then has its id.
+// Add puts an event in the feed, and wakes the feed's readers, if tx commits.
 func Add(tx db.Tx, eventType string, clientID int64, objectID string, data db.JSON) error {
 	tx.Notify()
-	return tx.Exec(`INSERT INTO events (id, type, client_id, object_id, created_at, clock_offset, data)
-		VALUES ((SELECT id FROM next_event), $1, $2, $3, $4, $5, $6)`,
-		eventType, clientID, objectID, tx.Now().Wall, tx.Now().Offset(), data)
+	now := tx.Now()
+	return tx.Exec(`
+		INSERT INTO events (type, client_id, object_id, created_at, clock_offset, data)
+		VALUES ($1, $2, $3, $4, $5, $6)`,
+		eventType, clientID, objectID, now.Wall, now.Offset(), data)
 }
 
-const selectEvents = `SELECT id, type, (SELECT name FROM clients WHERE id = e.client_id), object_id, created_at, data FROM events e WHERE `
+// selectEvents starts a query whose rows scan can read.
+const selectEvents = `
+	SELECT id, type, (SELECT name FROM clients WHERE clients.id = events.client_id), object_id, created_at, data
+	FROM events`
 
-func scan(row db.Row) (e Event, err error) {
-	err = row.Scan(&e.Seq, &e.Type, &e.Client, &e.ObjectID, &e.CreatedAt, &e.Data)
-	e.ID, e.Cursor = ID(e.ObjectID, e.Type), cursor{id: e.Seq, createdAt: e.CreatedAt}.String()
-	return e, err
+func scan(row db.Row) (Event, error) {
+	var e Event
+	if err := row.Scan(&e.Seq, &e.Type, &e.Client, &e.ObjectID, &e.CreatedAt, &e.Data); err != nil {
+		return Event{}, err
+	}
+	e.ID = ID(e.ObjectID, e.Type)
+	e.Cursor = cursor{id: e.Seq, createdAt: e.CreatedAt}.String()
+	return e, nil
 }
 
 // Get returns the event at seq, or db.ErrNoRows.
-func Get(r db.Reader, seq int64) (Event, error) { return scan(r.QueryRow(selectEvents+`id = $1`, seq)) }
+func Get(r db.Reader, seq int64) (Event, error) {
+	return scan(r.QueryRow(selectEvents+` WHERE id = $1`, seq))
+}
 
-// NewestDeleted is the highest id of a client's deleted events, or 0.
+// History returns the events of an object that are still kept, oldest first.
+func History(r db.Reader, objectID string) ([]Event, error) {
+	// Sorting by an expression keeps PostgreSQL from walking all events in order of id.
+	var all []Event
+	for row := range r.Query(selectEvents+` WHERE object_id = $1 ORDER BY id + 0`, objectID) {
+		e, err := scan(row)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, e)
+	}
+	return all, nil
+}
+
+// NewestDeleted is the highest id among the deleted events of a client, or of
+// Everyone. It is 0 if none was deleted.
 func NewestDeleted(r db.Reader, clientID int64) (int64, error) {
-	c, err := lastDeleted(r, clientID)
+	c, err := newestDeleted(r, clientID)
 	return c.id, err
 }
 
-func lastDeleted(r db.Reader, clientID int64) (c cursor, err error) {
+// newestDeleted is the cursor of that event, or the zero cursor.
+func newestDeleted(r db.Reader, clientID int64) (cursor, error) {
+	const selectDeleted = `SELECT deleted_event, deleted_event_time FROM clients`
 	if clientID == Everyone {
-		err = r.QueryRow(`SELECT deleted_event, deleted_event_time FROM clients ORDER BY deleted_event DESC LIMIT 1`).Scan(&c.id, &c.createdAt)
-	} else {
-		err = r.QueryRow(`SELECT deleted_event, deleted_event_time FROM clients WHERE id = $1`, clientID).Scan(&c.id, &c.createdAt)
+		return scanCursor(r.QueryRow(selectDeleted + ` ORDER BY deleted_event DESC LIMIT 1`))
 	}
+	return scanCursor(r.QueryRow(selectDeleted+` WHERE id = $1`, clientID))
+}
+
+// newestKept is the cursor of the newest event that is kept, or the zero cursor.
+func newestKept(r db.Reader, clientID int64) (cursor, error) {
+	where, orderBy := feedOf(clientID, "DESC")
+	return scanCursor(r.QueryRow(`SELECT id, created_at FROM events`+where+orderBy+` LIMIT 1`, clientID))
+}
+
+func scanCursor(row db.Row) (cursor, error) {
+	var c cursor
+	err := row.Scan(&c.id, &c.createdAt)
 	if errors.Is(err, db.ErrNoRows) {
-		return c, nil
+		return cursor{}, nil
 	}
 	return c, err
 }
 
-// feedOf is the condition and the order with which to go through the events of
-// the client $1, or of Everyone. It is the one place here that steers a planner:
-// given "client_id = $1", PostgreSQL may walk all events to find a quiet client's.
+// feedOf returns the clauses that select and sort one feed. The query's $1 must be
+// the client, or Everyone.
 func feedOf(clientID int64, direction string) (where, orderBy string) {
 	if clientID == Everyone {
-		return `CAST($1 AS bigint) = -1`, ` ORDER BY id ` + direction
+		// This is always true. It is there because a query must use every parameter.
+		return ` WHERE CAST($1 AS bigint) = -1`, ` ORDER BY id ` + direction
 	}
-	return `client_id IN ($1, $1)`, ` ORDER BY client_id ` + direction + `, id ` + direction
-}
-
-// newest is the place of the newest event that is kept, or the zero cursor.
-func newest(r db.Reader, clientID int64) (c cursor, _ error) {
-	where, orderBy := feedOf(clientID, "DESC")
-	err := r.QueryRow(`SELECT id, created_at FROM events WHERE `+where+orderBy+` LIMIT 1`, clientID).Scan(&c.id, &c.createdAt)
-	if errors.Is(err, db.ErrNoRows) {
-		return c, nil
-	}
-	return c, err
+	// This spelling forces the index events_by_client. Given "client_id = $1",
+	// PostgreSQL may walk all events to find a quiet client's.
+	return ` WHERE client_id IN ($1, $1)`, ` ORDER BY client_id ` + direction + `, id ` + direction
 }

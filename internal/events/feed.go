@@ -14,12 +14,12 @@ const (
 	// MaxWaitSeconds is the longest that a reader may ask to wait.
 	MaxWaitSeconds = 30
 
-	waitPlaces = 128 // one caller can have half
+	maxWaitingReaders = 128 // one caller can have half
 
-	// A waiting reader hears at once of what this process writes. For what another
-	// does, it looks soon after the last event, and then less and less often.
-	soonestLook = 20 * time.Millisecond
-	slowestLook = time.Second
+	// A waiting reader is woken by this process's commits. To see another process's
+	// it polls: often just after an event, and then less and less often.
+	minPollInterval = 20 * time.Millisecond
+	maxPollInterval = time.Second
 )
 
 // Feed reads events in their order.
@@ -29,7 +29,7 @@ type Feed struct {
 }
 
 // NewFeed reads the events of d.
-func NewFeed(d db.DB) *Feed { return &Feed{db: d, waiting: db.NewFairLimiter(waitPlaces)} }
+func NewFeed(d db.DB) *Feed { return &Feed{db: d, waiting: db.NewFairLimiter(maxWaitingReaders)} }
 
 // Request is what a reader asks for.
 type Request struct {
@@ -41,32 +41,39 @@ type Request struct {
 }
 
 // Read returns the events after a cursor, oldest first. If there are none it waits
-// for one, until the wait is over or ctx ends.
-func (f *Feed) Read(ctx context.Context, r Request) (p paging.Page[Event], _ error) {
+// for one (a long poll), until the wait is over or ctx ends.
+func (f *Feed) Read(ctx context.Context, r Request) (paging.Page[Event], error) {
+	var page paging.Page[Event]
 	c, err := f.locate(r.Client, r.Cursor)
 	if err != nil {
-		return p, err
+		return page, err
 	}
 	if r.Wait > 0 {
 		if !f.waiting.Acquire(r.Caller) {
-			return p, problem.New(problem.Unavailable, "Too many of your readers are waiting already; try again")
+			return page, problem.New(problem.Unavailable, "Too many of your readers are waiting already; try again")
 		}
 		defer f.waiting.Release(r.Caller)
 	}
+
 	ctx, cancel := context.WithTimeout(ctx, r.Wait)
 	defer cancel()
-	found, err := f.Await(ctx, r.Client, c.id, r.Limit)
-	if p.Data = found.Events; err != nil {
-		return p, err
+	batch, err := f.Await(ctx, r.Client, c.id, r.Limit)
+	if err != nil {
+		return page, err
 	}
-	if r.Cursor != oldest { // events may have been deleted meanwhile
-		err = f.requireWhole(r.Client, c)
+	// Events may have been deleted since locate looked.
+	if r.Cursor != fromOldest {
+		if err := f.requireNoneMissed(r.Client, c); err != nil {
+			return page, err
+		}
 	}
-	for _, e := range p.Data {
-		c.id, c.createdAt, c.ahead = e.Seq, e.CreatedAt, max(0, c.ahead-1)
+
+	for _, e := range batch.Events {
+		c.pass(e)
 	}
-	p.Next = new(c.String())
-	return p, err
+	page.Data = batch.Events
+	page.Next = new(c.String())
+	return page, nil
 }
 
 // Batch is some events of a feed.
@@ -78,42 +85,56 @@ type Batch struct {
 // Await returns the events above position. If there are none it waits for one,
 // until ctx ends.
 func (f *Feed) Await(ctx context.Context, clientID, position int64, limit int) (Batch, error) {
-	for rest := soonestLook; ; rest = min(2*rest, slowestLook) {
-		woken, looked := f.db.Notified(), time.Now()
-		if b, err := f.after(clientID, position, limit); err != nil || len(b.Events) > 0 || ctx.Err() != nil {
-			return b, err
+	interval := minPollInterval
+	for {
+		// The channel is taken before the read, so that no commit falls in between.
+		committed := f.db.Notified()
+		readAt := time.Now()
+		batch, err := f.after(clientID, position, limit)
+		if err != nil || len(batch.Events) > 0 || ctx.Err() != nil {
+			return batch, err
 		}
 		select {
 		case <-ctx.Done():
-		case <-host.Tick(rest):
-		case <-woken:
-			time.Sleep(soonestLook - time.Since(looked)) // so that a stream of writes is not a stream of looks
+		case <-host.Tick(interval):
+		case <-committed:
+			// The commit may be another client's. Pause, so that a stream of those
+			// does not cause a stream of reads.
+			time.Sleep(minPollInterval - time.Since(readAt))
 		}
+		interval = min(2*interval, maxPollInterval)
 	}
 }
 
+// after returns the events above position that can be read now.
 func (f *Feed) after(clientID, position int64, limit int) (Batch, error) {
-	end, err := newest(f.db, clientID)
-	if err != nil || end.id <= position {
-		return Batch{}, err
-	}
-	// An event with a lower id may yet commit, and the reader must not pass it.
-	settled, err := f.db.Settled(position, end.id)
+	newest, err := newestKept(f.db, clientID)
 	if err != nil {
 		return Batch{}, err
 	}
-	var p paging.Page[Event]
+	if newest.id <= position {
+		return Batch{}, nil
+	}
+	// An event with a lower id may yet commit, and the reader must not pass it.
+	settled, err := f.db.Settled(position, newest.id)
+	if err != nil {
+		return Batch{}, err
+	}
+
 	where, orderBy := feedOf(clientID, "ASC")
-	for row := range f.db.Query(selectEvents+where+` AND id > $2 AND id <= $3`+orderBy+` LIMIT $4`, clientID, position, settled, limit) {
+	query := selectEvents + where + ` AND id > $2 AND id <= $3` + orderBy + ` LIMIT $4`
+	var page paging.Page[Event]
+	for row := range f.db.Query(query, clientID, position, settled, limit) {
 		e, err := scan(row)
 		if err != nil {
 			return Batch{}, err
 		}
-		if p.Add(e, len(e.Data)); p.Full(limit) {
+		page.Add(e, len(e.Data))
+		if page.Full(limit) {
 			break
 		}
 	}
-	return Batch{p.Data, end.id}, nil
+	return Batch{Events: page.Data, Newest: newest.id}, nil
 }
 
 // Waiting counts the readers that wait for an event.

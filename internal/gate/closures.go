@@ -26,14 +26,16 @@ func ParseCursor(cursor string) (string, error) {
 }
 
 // Closures lists what is closed by kind and name, from after the cursor.
-func Closures(r db.Reader, cursor string, limit int) (p paging.Page[Closure], _ error) {
+func Closures(r db.Reader, cursor string, limit int) (paging.Page[Closure], error) {
+	var page paging.Page[Closure]
+	var last string
 	for row := range r.Query(`SELECT name FROM closures WHERE name > $1 ORDER BY name LIMIT $2`, cursor, limit+1) {
 		var gate string
 		if err := row.Scan(&gate); err != nil {
-			return p, err
+			return page, err
 		}
-		if p.Full(limit) {
-			p.Next = &cursor
+		if page.Full(limit) {
+			page.Next = &last
 			break
 		}
 		kind, name, named := strings.Cut(gate, "/")
@@ -41,8 +43,8 @@ func Closures(r db.Reader, cursor string, limit int) (p paging.Page[Closure], _ 
 		if named {
 			closure.Name = &name
 		}
-		p.Add(closure, len(gate))
-		cursor = gate
+		page.Add(closure, len(gate))
+		last = gate
 	}
-	return p, nil
+	return page, nil
 }

@@ -12,23 +12,25 @@ const lock = "state"
 
 // Gate is something that can be closed.
 type Gate struct {
-	Field   string // what the API calls its being open
-	name    string
+	Field   string // the member of the API's body that says whether it is open
+	name    string // its row in the table closures
 	code    problem.Code
 	refusal string
 }
 
 // Market is the gate of all orders.
-func Market() Gate { return Gate{"open", "market", problem.MarketClosed, "The market is closed"} }
+func Market() Gate {
+	return Gate{Field: "open", name: "market", code: problem.MarketClosed, refusal: "The market is closed"}
+}
 
 // Account is the gate of a client's orders and withdrawals.
 func Account(client string) Gate {
-	return Gate{"open", "account/" + client, problem.AccountClosed, "The account is closed"}
+	return Gate{Field: "open", name: "account/" + client, code: problem.AccountClosed, refusal: "The account is closed"}
 }
 
 // Instrument is the gate of the orders for an ISIN.
 func Instrument(isin string) Gate {
-	return Gate{"tradable", "instrument/" + isin, problem.InstrumentNotTradable, "The instrument is not tradable"}
+	return Gate{Field: "tradable", name: "instrument/" + isin, code: problem.InstrumentNotTradable, refusal: "The instrument is not tradable"}
 }
 
 // IsOpen reads the gate.
@@ -52,7 +54,7 @@ func (g Gate) Set(tx db.Tx, open bool) error {
 
 // RequireOpen refuses with the first of the gates that is closed. If none is,
 // they stay open until tx ends.
-func RequireOpen(tx db.Tx, gates ...Gate) error {
+func RequireOpen(tx db.Tx, gates []Gate) error {
 	for _, g := range gates {
 		closed, err := tx.LockedExists(lock, `SELECT 1 FROM closures WHERE name = $1`, g.name)
 		if err != nil {

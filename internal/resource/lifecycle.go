@@ -14,43 +14,48 @@ import (
 
 const maxReasonLength = 500 // characters
 
-// Step is a change of status that is allowed.
-type Step struct{ From, To string }
+// Transition is a change of status that is allowed.
+type Transition struct{ From, To string }
 
-// Lifecycle is all the steps of a kind of object.
-type Lifecycle []Step
+// Lifecycle is the state machine of a kind of object.
+type Lifecycle []Transition
 
-// Statuses lists every status, in the order of the steps.
+// Statuses lists every status, starting with that of a new object.
 func (l Lifecycle) Statuses() []string {
 	all := []string{l[0].From}
-	for _, step := range l {
-		if !slices.Contains(all, step.To) {
-			all = append(all, step.To)
+	for _, t := range l {
+		if !slices.Contains(all, t.To) {
+			all = append(all, t.To)
 		}
 	}
 	return all
 }
 
-// Finished says whether status is one from which an object cannot go on.
+// Finished says whether status is one of this lifecycle's, and no transition leaves it.
 func (l Lifecycle) Finished(status string) bool {
-	return slices.ContainsFunc(l, func(step Step) bool { return step.To == status }) &&
-		!slices.ContainsFunc(l, func(step Step) bool { return step.From == status })
+	for _, t := range l {
+		if t.From == status {
+			return false
+		}
+	}
+	return slices.Contains(l.Statuses(), status)
 }
 
-// Change is a step that somebody asks for.
+// Change is a request to change an object's status.
 type Change struct {
-	To      string
-	From    string  // the status that the object must have now, if that matters
-	Reason  db.JSON // a string, kept as JSON because PostgreSQL's text cannot hold \u0000
-	MayStay bool    // an object that is there already is no error
+	To        string
+	From      string  // if set, the status that the object must have now
+	Reason    db.JSON // a JSON string, because PostgreSQL's text cannot hold \u0000
+	AllowSame bool    // succeed, and change nothing, if the status is To already
 }
 
-// ReadChange reads the body of an operator's change.
-func (k Kind) ReadChange(body *fields.Body) (Change, error) {
-	status := fields.OneOf(k.Lifecycle.Statuses()...)
-	c := Change{To: body.Text("status", status), MayStay: true}
+// ParseChange validates the body of an operator's change.
+func (k Kind) ParseChange(body *fields.Body) (Change, error) {
+	parseStatus := fields.OneOf(k.Lifecycle.Statuses()...)
+	c := Change{AllowSame: true}
+	c.To = body.Text("status", parseStatus)
 	if body.Has("from") {
-		c.From = body.Text("from", status)
+		c.From = body.Text("from", parseStatus)
 	}
 	if body.Has("reason") {
 		c.Reason = db.JSON(body.Text("reason", parseReason))
@@ -58,58 +63,73 @@ func (k Kind) ReadChange(body *fields.Body) (Change, error) {
 	return c, body.Err()
 }
 
+// parseReason returns text as a JSON string. An empty reason counts as none.
 func parseReason(text string) (string, error) {
-	if n := utf8.RuneCountInString(text); n > maxReasonLength {
-		return "", fmt.Errorf("may have at most %d characters, not %d", maxReasonLength, n)
-	} else if n == 0 {
+	if text == "" {
 		return "", nil
+	}
+	length := utf8.RuneCountInString(text)
+	if length > maxReasonLength {
+		return "", fmt.Errorf("may have at most %d characters, not %d", maxReasonLength, length)
 	}
 	quoted, err := json.Marshal(text)
 	return string(quoted), err
 }
 
-// Move changes the status of an object that the viewer can see, and returns it as
-// its client sees it.
-func (k Kind) Move(tx db.Tx, viewer int64, id string, c Change) (db.JSON, error) {
-	if validID(id) {
-		if err := tx.Lock(id); err != nil {
-			return "", err
-		}
-	}
-	o, err := k.load(tx, viewer, id)
-	if err != nil {
-		return "", err
-	}
-	h := o.head()
-	h.Client = ""
-	refuse := func(format string, args ...any) (db.JSON, error) {
-		p := problem.New(problem.InvalidTransition, format, args...)
-		p.CurrentStatus = h.Status
-		return "", p
-	}
-	switch {
-	case c.From != "" && c.From != h.Status:
-		return refuse("The %s is %s, not %s", k.Name, h.Status, c.From)
-	case c.To == h.Status && c.MayStay:
-		return render(o)
-	case c.To == h.Status:
-		return refuse("The %s is already %s", k.Name, h.Status)
-	case !slices.Contains(k.Lifecycle, Step{h.Status, c.To}):
-		return refuse("The %s is %s and cannot become %s", k.Name, h.Status, c.To)
-	}
-	h.Status, h.Reason, h.UpdatedAt = c.To, c.Reason, tx.Now().Wall
-	body, err := Publish(tx, k.Name+"."+c.To, o)
-	if err != nil {
-		return "", err
-	}
-	// Retention takes no lock on the object, and may have deleted it just now.
-	found, err := tx.ExecChanged(`UPDATE `+k.Table+` SET status = $1, reason = $2, updated_at = $3, clock_offset = $4,
-		event_ids = event_ids || ' ' || (SELECT id FROM last_event) WHERE id = $5`, h.Status, h.Reason, h.UpdatedAt, tx.Now().Offset(), id)
-	if err != nil {
-		return "", err
-	}
-	if !found {
+// ChangeStatus changes an object's status and publishes the event. It returns the
+// object as its client sees it.
+func (k Kind) ChangeStatus(tx db.Tx, viewer int64, id string, c Change) (db.JSON, error) {
+	if !validID(id) {
 		return "", k.notFound()
 	}
-	return body, nil
+	// On PostgreSQL transactions overlap, so lock the object before reading it.
+	if err := tx.Lock(id); err != nil {
+		return "", err
+	}
+	o, err := k.Load(tx, viewer, id)
+	if err != nil {
+		return "", err
+	}
+	h := o.Header()
+	h.ClientName = "" // the event goes to the client too
+
+	if err := k.checkChange(h.Status, c); err != nil {
+		return "", err
+	}
+	if h.Status == c.To {
+		return Render(o)
+	}
+
+	h.Status = c.To
+	h.Reason = c.Reason
+	h.UpdatedAt = tx.Now().Wall
+	updated, err := tx.ExecChanged(`UPDATE `+k.Table+` SET status = $1, reason = $2, updated_at = $3 WHERE id = $4`,
+		h.Status, h.Reason, h.UpdatedAt, id)
+	if err != nil {
+		return "", err
+	}
+	if !updated {
+		// Retention does not take the object's lock, and has just deleted it.
+		return "", k.notFound()
+	}
+	return Publish(tx, k.Name+"."+c.To, o)
+}
+
+// checkChange returns the refusal, if an object in the current status cannot take c.
+func (k Kind) checkChange(current string, c Change) error {
+	var p *problem.Problem
+	switch {
+	case c.From != "" && c.From != current:
+		p = problem.New(problem.InvalidTransition, "The %s is %s, not %s", k.Name, current, c.From)
+	case c.To == current && c.AllowSame:
+		return nil
+	case c.To == current:
+		p = problem.New(problem.InvalidTransition, "The %s is already %s", k.Name, current)
+	case slices.Contains(k.Lifecycle, Transition{From: current, To: c.To}):
+		return nil
+	default:
+		p = problem.New(problem.InvalidTransition, "The %s is %s and cannot become %s", k.Name, current, c.To)
+	}
+	p.CurrentStatus = current
+	return p
 }

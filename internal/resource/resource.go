@@ -1,5 +1,8 @@
-// Package resource does what orders and withdrawals have in common: ids, reads,
-// lists and changes of status.
+// Package resource does what orders and withdrawals have in common: reads, lists
+// and changes of status. An order or a withdrawal is called an object.
+//
+// Several functions take a viewer. That is the id of a client, who sees only its
+// own objects, or events.Everyone for an operator, who sees all.
 package resource
 
 import (
@@ -10,94 +13,136 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/events"
+	"orderd/internal/fields"
+	"orderd/internal/gate"
 	"orderd/internal/problem"
 )
 
-// Head is the part that every object has.
-type Head struct {
-	ID        string  `json:"id"`
-	ClientID  int64   `json:"-"`
-	Client    string  `json:"client_id,omitzero"` // its name, which only operators' reads show
-	Status    string  `json:"status"`
-	Reason    db.JSON `json:"reason,omitzero"`
-	CreatedAt db.Time `json:"created_at"`
-	UpdatedAt db.Time `json:"updated_at"`
-}
+// Kind describes a kind of object. Its table has the columns of Head, seq and
+// metadata. Table, Columns and Reference go into SQL as they are.
+type Kind struct {
+	Name      string // as in messages and event types: "order"
+	Table     string
+	Columns   string // the columns other than Head's, separated by ", "
+	Reference string // the column with the client's own id for an object, if there is one
+	Lifecycle Lifecycle
 
-// NewHead starts a client's new object.
-func NewHead(tx db.Tx, clientID int64) Head {
-	return Head{ID: tx.NewID(), ClientID: clientID, Status: "new", CreatedAt: tx.Now().Wall, UpdatedAt: tx.Now().Wall}
-}
+	// New returns an empty object, and pointers to its fields in the order of Columns.
+	New func() (Object, []any)
 
-func (h *Head) head() *Head { return h }
+	// Parse validates the body of a request to create an object.
+	Parse func(*fields.Body) (Object, error)
+}
 
 // Object is a pointer to a struct that embeds Head.
-type Object interface{ head() *Head }
+type Object interface {
+	// Header gives access to the embedded Head.
+	Header() *Head
 
-// Publish adds an event to the feed, and returns the object as it shows there.
-// The statement that stores the object comes next, and adds last_event to its event_ids.
+	// Insert adds the object to its table.
+	Insert(tx db.Tx) error
+
+	// Gates must all be open for the named client to create the object.
+	Gates(client string) []gate.Gate
+}
+
+// Head is the part that every object has.
+type Head struct {
+	Seq        int64   `json:"-"` // the order of arrival; set when the object is read
+	ID         string  `json:"id"`
+	ClientID   int64   `json:"-"`
+	ClientName string  `json:"client_id,omitzero"` // the API knows a client by name, and shows it only to operators
+	Status     string  `json:"status"`
+	Reason     db.JSON `json:"reason,omitzero"`
+	CreatedAt  db.Time `json:"created_at"`
+	UpdatedAt  db.Time `json:"updated_at"`
+}
+
+// NewHead gives a client's new object its id, its times and the status "new".
+func NewHead(tx db.Tx, clientID int64) Head {
+	now := tx.Now().Wall
+	return Head{ID: tx.NewID(), ClientID: clientID, Status: "new", CreatedAt: now, UpdatedAt: now}
+}
+
+// Header implements Object.
+func (h *Head) Header() *Head { return h }
+
+// Publish adds an event about o to the feed, and returns o as JSON.
 func Publish(tx db.Tx, eventType string, o Object) (db.JSON, error) {
-	data, err := render(o)
+	data, err := Render(o)
 	if err != nil {
 		return "", err
 	}
-	return data, events.Add(tx, eventType, o.head().ClientID, o.head().ID, data)
+	head := o.Header()
+	if err := events.Add(tx, eventType, head.ClientID, head.ID, data); err != nil {
+		return "", err
+	}
+	return data, nil
 }
 
-func render(o Object) (db.JSON, error) {
+// Render returns an object as the body of a response.
+func Render(o Object) (db.JSON, error) {
 	data, err := json.Marshal(o)
-	return db.JSON(append(data, '\n')), err
-}
-
-// Kind describes a kind of object. Table and the columns go into SQL as they are.
-type Kind struct {
-	Name      string
-	Table     string
-	Columns   string                 // those beside Head's
-	Reference string                 // the one, if any, that holds the client's own id for it
-	New       func() (Object, []any) // an empty object, and where Columns go in it
-	Lifecycle Lifecycle
-}
-
-// Get returns an object as it is now. The viewer is a client, or events.Everyone.
-func (k Kind) Get(r db.Reader, viewer int64, id string) (db.JSON, error) {
-	o, err := k.load(r, viewer, id)
 	if err != nil {
 		return "", err
 	}
-	return render(o)
+	return db.JSON(append(data, '\n')), nil
 }
 
-// load makes no difference between another client's object and none.
-func (k Kind) load(r db.Reader, viewer int64, id string) (o Object, err error) {
-	if err = db.ErrNoRows; validID(id) {
-		o, err = k.scan(r.QueryRow(k.selectFrom()+` WHERE id = $1`, id), viewer)
+// Get returns an object as JSON.
+func (k Kind) Get(r db.Reader, viewer int64, id string) (db.JSON, error) {
+	o, err := k.Load(r, viewer, id)
+	if err != nil {
+		return "", err
 	}
-	if errors.Is(err, db.ErrNoRows) || err == nil && viewer != events.Everyone && viewer != o.head().ClientID {
+	return Render(o)
+}
+
+// Load reads an object. Another client's object is "not found", like one that
+// does not exist.
+func (k Kind) Load(r db.Reader, viewer int64, id string) (Object, error) {
+	if !validID(id) {
 		return nil, k.notFound()
 	}
-	return o, err
-}
-
-func (k Kind) notFound() error { return problem.New(problem.NotFound, "There is no such %s", k.Name) }
-
-func (k Kind) selectFrom() string {
-	return `SELECT id, client_id, (SELECT name FROM clients WHERE id = o.client_id), status, reason, created_at, updated_at, ` +
-		k.Columns + ` FROM ` + k.Table + ` o`
-}
-
-// scan reads a row of selectFrom.
-func (k Kind) scan(row db.Row, viewer int64) (Object, error) {
-	o, dest := k.New()
-	h := o.head()
-	err := row.Scan(append([]any{&h.ID, &h.ClientID, &h.Client, &h.Status, &h.Reason, &h.CreatedAt, &h.UpdatedAt}, dest...)...)
-	if viewer != events.Everyone {
-		h.Client = ""
+	row := r.QueryRow(k.selectFrom()+` WHERE id = $1`, id)
+	o, err := k.scan(row, viewer)
+	if errors.Is(err, db.ErrNoRows) {
+		return nil, k.notFound()
 	}
-	return o, err
+	if err != nil {
+		return nil, err
+	}
+	if viewer != events.Everyone && viewer != o.Header().ClientID {
+		return nil, k.notFound()
+	}
+	return o, nil
 }
 
-// validID keeps from the database text that it may not be able to hold.
+func (k Kind) notFound() error {
+	return problem.New(problem.NotFound, "There is no such %s", k.Name)
+}
+
+// selectFrom starts a query whose rows scan can read.
+func (k Kind) selectFrom() string {
+	return `SELECT seq, id, client_id, (SELECT name FROM clients WHERE clients.id = o.client_id),
+		status, reason, created_at, updated_at, ` + k.Columns + ` FROM ` + k.Table + ` AS o`
+}
+
+func (k Kind) scan(row db.Row, viewer int64) (Object, error) {
+	o, ownFields := k.New()
+	h := o.Header()
+	headFields := []any{&h.Seq, &h.ID, &h.ClientID, &h.ClientName, &h.Status, &h.Reason, &h.CreatedAt, &h.UpdatedAt}
+	if err := row.Scan(append(headFields, ownFields...)...); err != nil {
+		return nil, err
+	}
+	if viewer != events.Everyone {
+		h.ClientName = ""
+	}
+	return o, nil
+}
+
+// validID accepts a UUID in lower case. Other text names no object, and PostgreSQL
+// would fail on some of it, such as a NUL.
 func validID(id string) bool {
 	parsed, err := uuid.Parse(id)
 	return err == nil && parsed.String() == id

@@ -6,30 +6,44 @@ import (
 	"orderd/internal/db"
 )
 
-// Keys deletes expired keys. It only frees space: no rule needs it.
+// Keys is the sweep of expired idempotency keys. It only frees space: an expired
+// key counts as unused whether or not it has been deleted.
 func Keys(ttl time.Duration) *Sweep {
-	return &Sweep{age: ttl, look: func(tx db.Tx, after place, limit int64) (b batch, _ error) {
-		if err := tx.Lock("sweep"); err != nil { // or two servers could deadlock over the same rows
-			return b, err
+	return &Sweep{
+		age: ttl,
+		deleteBatch: func(tx db.Tx, after, limit int64) (batch, error) {
+			return deleteKeys(tx, ttl, after, limit)
+		},
+	}
+}
+
+func deleteKeys(tx db.Tx, ttl time.Duration, after, limit int64) (batch, error) {
+	// Without the lock, two servers could deadlock over the same rows.
+	if err := tx.Lock("sweep"); err != nil {
+		return batch{}, err
+	}
+	var b batch
+	now := tx.Now().Steady
+	lastExpired := after
+	for row := range tx.Query(`SELECT id, created_at, expires_at FROM request_replays WHERE id > $1 ORDER BY id LIMIT $2`, after, limit) {
+		var id int64
+		var createdAt, expiresAt db.Time
+		if err := row.Scan(&id, &createdAt, &expiresAt); err != nil {
+			return batch{}, err
 		}
-		now, last := tx.Now().Steady, after.number
-		for row := range tx.Query(`SELECT id, created_at, expires_at FROM request_replays WHERE id > $1 ORDER BY id LIMIT $2`, after.number, limit) {
-			var id int64
-			var created, expires db.Time
-			if err := row.Scan(&id, &created, &expires); err != nil {
-				return b, err
-			}
-			if expires <= now {
-				b.deleted, last = b.deleted+1, id
-				continue
-			}
-			// A key from when the window was longer may outlast those behind it.
-			if _, b.tooYoung = young(created, now, ttl); b.tooYoung {
-				break
-			}
-			b.keep(place{number: id})
+		if expiresAt <= now {
+			b.deleted++
+			lastExpired = id
+			continue
 		}
-		// The second test of expires_at spares a key that is claimed meanwhile.
-		return b, tx.Exec(`DELETE FROM request_replays WHERE id > $1 AND id <= $2 AND expires_at <= $3`, after.number, last, now)
-	}}
+		if endsSweep(createdAt, now, ttl) {
+			b.caughtUp = true
+			break
+		}
+		// This key was made under a longer ttl, and outlasts the keys after it.
+		b.keep(id)
+	}
+	// expires_at is tested again, to spare a key that has been claimed meanwhile.
+	err := tx.Exec(`DELETE FROM request_replays WHERE id > $1 AND id <= $2 AND expires_at <= $3`, after, lastExpired, now)
+	return b, err
 }

@@ -17,6 +17,7 @@ import (
 	"orderd/internal/db/sqlite"
 	"orderd/internal/delivery"
 	"orderd/internal/events"
+	"orderd/internal/gate"
 	"orderd/internal/problem"
 	"orderd/internal/resource"
 	"orderd/internal/testutil/pgtest"
@@ -30,6 +31,14 @@ const (
 type withdrawal struct {
 	resource.Head
 	Name string
+}
+
+func (w *withdrawal) Gates(string) []gate.Gate { return nil }
+
+func (w *withdrawal) Insert(tx db.Tx) error {
+	return tx.Exec(`
+		INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, amount, currency, metadata)
+		VALUES ($1, $2, 'new', '', $3, $3, $4, '', '')`, w.ID, w.ClientID, w.CreatedAt, w.Name)
 }
 
 func withdrawals() resource.Kind {
@@ -103,9 +112,7 @@ func (b *box) make(client int64, name string, statuses ...string) {
 		w := &withdrawal{resource.NewHead(tx, client), name}
 		b.ids[name] = w.ID
 		_, err := resource.Publish(tx, "withdrawal.created", w)
-		return errors.Join(err, tx.Exec(`
-			INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, clock_offset, amount, currency, metadata, event_ids)
-			VALUES ($1, $2, 'new', '', $3, $3, $4, $5, '', '', (SELECT id FROM last_event))`, w.ID, client, w.CreatedAt, tx.Now().Offset(), name))
+		return errors.Join(err, w.Insert(tx))
 	}))
 	for _, status := range statuses {
 		b.move(name, status)
@@ -114,7 +121,7 @@ func (b *box) make(client int64, name string, statuses ...string) {
 
 func (b *box) move(name, status string) {
 	b.must(b.db.Write(func(tx db.Tx) error {
-		_, err := withdrawals().Move(tx, events.Everyone, b.ids[name], resource.Change{To: status})
+		_, err := withdrawals().ChangeStatus(tx, events.Everyone, b.ids[name], resource.Change{To: status})
 		return err
 	}))
 }

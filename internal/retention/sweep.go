@@ -9,78 +9,102 @@ import (
 )
 
 const (
-	// A batch is lead rows more than there were writes during the last one. So
-	// it is small beside the requests that share its commit, yet outruns them.
-	lead     = 64
+	// A batch has minBatch rows, and one more for each write during the batch
+	// before. So it is small beside the requests that share its commit, yet it
+	// deletes faster than they add.
+	minBatch = 64
 	maxBatch = 4096
 
-	// What has to be kept is looked at again at this leisure.
+	// Rows that had to be kept are looked at again after revisitEach for each of
+	// them, or after revisitLimit if that is sooner.
 	revisitEach  = 5 * time.Millisecond
 	revisitLimit = time.Hour
 )
 
-// place is a row: an event or a key by its number, or an object by its id.
-type place struct {
-	number int64
-	id     string
-}
-
-// batch is what a look at some rows has done.
-type batch struct {
-	deleted, kept int64
-	lastKept      place
-	tooYoung      bool // it ended at a row that is, and so the later ones will be
-}
-
-func (b *batch) keep(p place) { b.kept, b.lastKept = b.kept+1, p }
-
-// A Sweep walks through a table in the order in which its rows were made, so that
-// no write has to keep an index by age. It deletes as it goes, and waits at the
-// first row that is too young. An old row that has to stay is left behind.
+// A Sweep walks through a table from its oldest row, so that it needs no index by
+// age. It deletes as it goes, passes the old rows that have to stay, and waits at
+// the first row that is too young.
 type Sweep struct {
-	look func(tx db.Tx, after place, limit int64) (batch, error)
-	age  time.Duration // at which a row can go
+	// deleteBatch looks at up to limit rows whose id is above after.
+	deleteBatch func(tx db.Tx, after, limit int64) (batch, error)
+	age         time.Duration // at which a row can be deleted
 
-	after   place
-	behind  int64
-	started time.Time // at the first row
+	after   int64     // the id after which the next batch starts
+	kept    int64     // rows that this pass has left behind
+	started time.Time // when this pass began at the oldest row
 }
 
-// Step looks at up to limit rows, in one write.
-func (s *Sweep) Step(d db.DB, limit int64) (deleted int64, more bool, _ error) {
+// batch is the result of deleteBatch.
+type batch struct {
+	deleted  int64
+	kept     int64
+	lastKept int64 // the id of the last row that was kept
+	caughtUp bool  // it reached the rows that are too young
+}
+
+func (b *batch) keep(id int64) {
+	b.kept++
+	b.lastKept = id
+}
+
+// Step looks at up to limit rows in one write. It returns how many it deleted, and
+// whether there may be more to look at.
+func (s *Sweep) Step(d db.DB, limit int64) (int64, bool, error) {
 	var b batch
-	err := d.Write(func(tx db.Tx) (err error) {
-		b, err = s.look(tx, s.after, limit)
+	err := d.Write(func(tx db.Tx) error {
+		var err error
+		b, err = s.deleteBatch(tx, s.after, limit)
 		return err
 	})
 	if err != nil {
 		return 0, false, err
 	}
 	if b.kept > 0 {
-		s.after, s.behind = b.lastKept, s.behind+b.kept
+		s.after = b.lastKept
+		s.kept += b.kept
 	}
-	return b.deleted, !b.tooYoung && b.deleted+b.kept == limit, nil
+	more := !b.caughtUp && b.deleted+b.kept == limit
+	return b.deleted, more, nil
 }
 
-// Run sweeps until ctx ends, and tells report of each step.
+// Run sweeps until ctx ends, and calls report after each step.
 func (s *Sweep) Run(ctx context.Context, d db.DB, report func(deleted int64, err error)) {
+	pause := min(max(s.age/60, time.Second), 10*time.Second).Truncate(time.Second)
 	for ctx.Err() == nil {
-		if time.Since(s.started) >= min(time.Duration(s.behind)*revisitEach, revisitLimit) {
-			s.after, s.behind, s.started = place{}, 0, time.Now()
+		revisitAfter := min(time.Duration(s.kept)*revisitEach, revisitLimit)
+		if time.Since(s.started) >= revisitAfter {
+			s.after = 0
+			s.kept = 0
+			s.started = time.Now()
 		}
-		for limit, more := int64(lead), true; more && ctx.Err() == nil; {
-			before := d.Stats().Writes
-			deleted, goesOn, err := s.Step(d, limit)
-			report(deleted, err)
-			limit, more = min(lead+int64(d.Stats().Writes-before), maxBatch), goesOn
-		}
-		host.Rest(ctx, min(max(s.age/60, time.Second), 10*time.Second).Truncate(time.Second))
+		s.catchUp(ctx, d, report)
+		host.Rest(ctx, pause)
 	}
 }
 
-// young says whether what was done at some time has yet to reach an age. What lies
-// in the future, after a clock was set back, says nothing of the rows behind it.
-func young(at, now db.Time, age time.Duration) (is, areTheRest bool) {
-	is = at.Add(age) > now
-	return is, is && at <= now.Add(time.Minute)
+// catchUp takes steps until there is nothing more to delete for now.
+func (s *Sweep) catchUp(ctx context.Context, d db.DB, report func(deleted int64, err error)) {
+	limit := int64(minBatch)
+	for ctx.Err() == nil {
+		writesBefore := d.Stats().Writes
+		deleted, more, err := s.Step(d, limit)
+		report(deleted, err)
+		if !more {
+			return
+		}
+		writes := int64(d.Stats().Writes - writesBefore)
+		limit = min(minBatch+writes, maxBatch)
+	}
+}
+
+// isOld says whether what happened at some time has reached an age.
+func isOld(at, now db.Time, age time.Duration) bool {
+	return at.Add(age) <= now
+}
+
+// endsSweep says whether a row that was made at some time shows that all later rows
+// are too young. A row from the future, left by a clock that was set back, does not.
+func endsSweep(at, now db.Time, age time.Duration) bool {
+	fromTheFuture := at > now.Add(time.Minute)
+	return !isOld(at, now, age) && !fromTheFuture
 }

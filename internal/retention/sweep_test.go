@@ -20,12 +20,12 @@ func TestWhatWasKeptIsLookedAtAgainWithinAnHourAndSoonerIfItIsLittle(t *testing.
 	for rows, want := range map[int64]time.Duration{10: time.Second, 12_000: time.Minute, 5_000_000: time.Hour} {
 		synctest.Test(t, func(t *testing.T) {
 			var passes atomic.Int64
-			s := &Sweep{look: func(_ db.Tx, after place, limit int64) (batch, error) {
-				if after.number == 0 {
+			s := &Sweep{deleteBatch: func(_ db.Tx, after, limit int64) (batch, error) {
+				if after == 0 {
 					passes.Add(1)
 				}
-				n := min(limit, rows-after.number)
-				return batch{kept: n, lastKept: place{number: after.number + n}}, nil
+				n := min(limit, rows-after)
+				return batch{kept: n, lastKept: after + n}, nil
 			}}
 			ctx, stop := context.WithCancel(t.Context())
 			defer stop()

@@ -6,12 +6,12 @@ import (
 	"orderd/internal/testutil/pgtest"
 )
 
-// A server of format 2 knows nothing of event_ids. Whatever it changed would be missing
-// from the history, and retention would not wait for its event.
+// A server of an older format would number no order, and leave no tombstone. Each of
+// its writes names the column clock_offset of orders or withdrawals, which is gone.
 func TestAServerThatOutlivesTheUpgradeChangesNothing(t *testing.T) {
 	const (
-		addEvent = `INSERT INTO events (type, client_id, object_id, created_at, clock_offset, data) VALUES ($1, 1, $2, 0, 0, '')`
-		notNull  = "23502"
+		addEvent        = `INSERT INTO events (type, client_id, object_id, created_at, clock_offset, data) VALUES ($1, 1, $2, 0, 0, '')`
+		undefinedColumn = "42703"
 	)
 	url := pgtest.URL(t)
 	older := pgtest.Connect(t, url)
@@ -31,10 +31,13 @@ func TestAServerThatOutlivesTheUpgradeChangesNothing(t *testing.T) {
 
 	d := mustOpen(t, url)
 	var next int64
-	if err := d.QueryRow(`SELECT id FROM next_event`).Scan(&next); next != 3 {
+	if err := d.QueryRow(`SELECT nextval('events_id_seq')`).Scan(&next); next != 3 {
 		t.Errorf("the next event is %d, want 3: %v", next, err)
 	}
-	if _, err := older.Exec(t.Context(), addEvent, "order.accepted", "kept"); sqlState(err) != notNull {
-		t.Errorf("the older server's event got %v, want it refused", err)
+	for _, table := range []string{"orders", "withdrawals"} {
+		_, err := older.Exec(t.Context(), `UPDATE `+table+` SET status = 'accepted', clock_offset = 0`)
+		if sqlState(err) != undefinedColumn {
+			t.Errorf("the older server's change of %s got %v, want it refused", table, err)
+		}
 	}
 }

@@ -129,8 +129,8 @@ func TestPoolMaxConnsBoundsAllOfAServersConnections(t *testing.T) {
 func TestAReaderWaitsOnlyForWritersThatMayHoldALowerID(t *testing.T) {
 	d := mustOpen(t, pgtest.URL(t))
 	add := func(tx db.Tx) error {
-		return tx.QueryRow(`INSERT INTO events (id, type, client_id, object_id, created_at, data)
-			SELECT id, 't', 1, 'o', 0, '' FROM next_event RETURNING id`).Scan(new(int64))
+		return tx.QueryRow(`INSERT INTO events (type, client_id, object_id, created_at, data)
+			VALUES ('t', 1, 'o', 0, '') RETURNING id`).Scan(new(int64))
 	}
 	settled := func(after, newest, want int64) {
 		t.Helper()

@@ -28,10 +28,12 @@ var (
 	format2 string
 	//go:embed format3.sql
 	format3 string
+	//go:embed format4.sql
+	format4 string
 )
 
 // migrations takes a database of format 1 through every later one.
-func migrations() []string { return []string{format2, format3} }
+func migrations() []string { return []string{format2, format3, format4} }
 
 var (
 	errDamaged = errors.New("the integrity check failed")

@@ -34,7 +34,7 @@ func TestAMigratedDatabaseHasTheSchemaOfANewOne(t *testing.T) {
 	var got []string
 	for _, path := range []string{filepath.Join(t.TempDir(), "new.db"), format1(t)} {
 		all := text(t, mustOpen(t, path, opt), `SELECT group_concat(sql, char(10) ORDER BY name) FROM sqlite_schema`)
-		got = append(got, regexp.MustCompile(`--.*|\s`).ReplaceAllString(all, ""))
+		got = append(got, regexp.MustCompile(`--.*|\s|"`).ReplaceAllString(all, ""))
 	}
 	if got[0] != got[1] || len(migrations()) != db.Format-1 {
 		t.Errorf("new:      %s\nmigrated: %s", got[0], got[1])
@@ -106,7 +106,7 @@ func TestAKilobyteOfMetadataGetsNoPageOfItsOwn(t *testing.T) {
 	d := mustOpen(t, format1(t), options())
 	must(t, d.Write(func(tx db.Tx) error {
 		return tx.Exec(`WITH n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < $1)
-			INSERT INTO orders SELECT printf('%036d', i), 1, 'new', '', 0, 0, 0, '', 'US0378331005', 'buy', '1.00', '', 'EUR', '', $2, i FROM n`,
+			INSERT INTO orders SELECT NULL, printf('%036d', i), 1, 'new', '', 0, 0, '', 'US0378331005', 'buy', '1.00', '', 'EUR', '', $2 FROM n`,
 			orders, strings.Repeat("x", 950))
 	}))
 	var each int

@@ -1,0 +1,99 @@
+-- From format 3 to format 4. The root's schema.sql gives the tables' reasons.
+--
+-- A table is rebuilt to get a new primary key. Its indexes are made before its rows
+-- are copied, so that nothing has to be sorted.
+
+DROP VIEW next_event;
+DROP VIEW last_event;
+
+ALTER TABLE given_up RENAME first_event TO first_id;
+ALTER TABLE given_up RENAME last_event TO last_id;
+
+ALTER TABLE events RENAME TO old_events;
+DROP INDEX events_by_client;
+CREATE TABLE events (
+    id           INTEGER PRIMARY KEY AUTOINCREMENT,
+    type         TEXT    NOT NULL,
+    client_id    INTEGER NOT NULL,
+    object_id    TEXT    NOT NULL,
+    created_at   INTEGER NOT NULL,
+    clock_offset INTEGER NOT NULL,
+    data         TEXT    NOT NULL
+) STRICT;
+CREATE INDEX events_by_client ON events (client_id, id);
+CREATE INDEX events_by_object ON events (object_id);
+-- New ids go on after those of the deleted events too.
+INSERT INTO sqlite_sequence (name, seq) SELECT 'events', coalesce(max(deleted_event), 0) FROM clients;
+INSERT INTO events SELECT id, type, client_id, object_id, created_at, clock_offset, data FROM old_events ORDER BY id;
+DROP TABLE old_events;
+
+-- Each id in event_ids whose event is gone becomes a tombstone. Its time is unknown. The
+-- object's last change stands for it, or its creation if a later event is still there.
+CREATE TABLE event_tombstones (
+    object_id TEXT    NOT NULL,
+    event_id  INTEGER NOT NULL,
+    steady_at INTEGER NOT NULL,
+    PRIMARY KEY (object_id, event_id)
+) STRICT, WITHOUT ROWID;
+INSERT OR IGNORE INTO event_tombstones
+SELECT o.id, listed.value,
+    o.clock_offset + iif(EXISTS (SELECT 1 FROM events WHERE object_id = o.id AND id > listed.value), o.created_at, o.updated_at)
+FROM (
+    SELECT id, status, created_at, updated_at, clock_offset, event_ids FROM orders
+    UNION ALL
+    SELECT id, status, created_at, updated_at, clock_offset, event_ids FROM withdrawals
+) AS o, json_each('[' || replace(trim(o.event_ids), ' ', ',') || ']') AS listed
+WHERE o.status IN ('new', 'accepted') AND NOT EXISTS (SELECT 1 FROM events WHERE id = listed.value AND object_id = o.id);
+
+-- Objects are numbered in order of id, which was the order of the lists.
+ALTER TABLE orders RENAME TO old_orders;
+DROP INDEX orders_by_client_order_id;
+DROP INDEX orders_by_client;
+CREATE TABLE orders (
+    seq             INTEGER PRIMARY KEY,
+    id              TEXT    NOT NULL UNIQUE,
+    client_id       INTEGER NOT NULL,
+    status          TEXT    NOT NULL,
+    reason          TEXT    NOT NULL,
+    created_at      INTEGER NOT NULL,
+    updated_at      INTEGER NOT NULL,
+    client_order_id TEXT    NOT NULL,
+    instrument      TEXT    NOT NULL,
+    side            TEXT    NOT NULL,
+    amount          TEXT    NOT NULL,
+    quantity        TEXT    NOT NULL,
+    currency        TEXT    NOT NULL,
+    limit_price     TEXT    NOT NULL,
+    metadata        TEXT    NOT NULL
+) STRICT;
+CREATE UNIQUE INDEX orders_by_client_order_id ON orders (client_order_id, client_id) WHERE client_order_id <> '';
+CREATE INDEX orders_by_client ON orders (client_id, status);
+CREATE INDEX orders_by_status ON orders (status);
+CREATE INDEX orders_by_time ON orders (seq / 2048, created_at);
+INSERT INTO orders
+SELECT NULL, id, client_id, status, reason, created_at, updated_at,
+    client_order_id, instrument, side, amount, quantity, currency, limit_price, metadata
+FROM old_orders ORDER BY id;
+DROP TABLE old_orders;
+
+ALTER TABLE withdrawals RENAME TO old_withdrawals;
+DROP INDEX withdrawals_by_client;
+CREATE TABLE withdrawals (
+    seq        INTEGER PRIMARY KEY,
+    id         TEXT    NOT NULL UNIQUE,
+    client_id  INTEGER NOT NULL,
+    status     TEXT    NOT NULL,
+    reason     TEXT    NOT NULL,
+    created_at INTEGER NOT NULL,
+    updated_at INTEGER NOT NULL,
+    amount     TEXT    NOT NULL,
+    currency   TEXT    NOT NULL,
+    metadata   TEXT    NOT NULL
+) STRICT;
+CREATE INDEX withdrawals_by_client ON withdrawals (client_id, status);
+CREATE INDEX withdrawals_by_status ON withdrawals (status);
+CREATE INDEX withdrawals_by_time ON withdrawals (seq / 2048, created_at);
+INSERT INTO withdrawals
+SELECT NULL, id, client_id, status, reason, created_at, updated_at, amount, currency, metadata
+FROM old_withdrawals ORDER BY id;
+DROP TABLE old_withdrawals;

@@ -1,0 +1,89 @@
+package resource
+
+import (
+	"fmt"
+	"strings"
+
+	"orderd/internal/events"
+)
+
+// newest returns a query for the seq of the newest n objects within seqs that a
+// filter selects, and the query's arguments. Each kind of filter has its own index.
+func (k Kind) newest(f Filter, seqs SeqRange, n int) (string, []any) {
+	q := &query{kind: k}
+	q.inRange = `seq < ` + q.arg(seqs.End)
+	if f.Period != Always() {
+		q.inRange += ` AND seq >= ` + q.arg(seqs.First)
+		q.inRange += ` AND created_at >= ` + q.arg(f.Period.Since) + ` AND created_at < ` + q.arg(f.Period.Until)
+	}
+	q.limit = q.arg(n)
+
+	var text string
+	switch {
+	case f.Reference != "":
+		text = q.byReference(f)
+	case f.Owner != events.Everyone:
+		text = q.byClient(f)
+	case f.Status != "":
+		text = q.byIndex("status", q.arg(f.Status), q.inRange)
+	default:
+		text = `SELECT seq FROM ` + k.Table + ` WHERE ` + q.inRange + ` ORDER BY seq DESC LIMIT ` + q.limit
+	}
+	return text, q.args
+}
+
+// query is a list's SQL while it is being built.
+type query struct {
+	kind    Kind
+	args    []any
+	inRange string // the condition on seq and created_at
+	limit   string // a placeholder
+}
+
+// arg adds an argument, and returns its placeholder.
+func (q *query) arg(value any) string {
+	q.args = append(q.args, value)
+	return fmt.Sprint("$", len(q.args))
+}
+
+// byIndex selects where column equals a placeholder, from the index that starts with
+// that column.
+//
+// "IN ($1, $1)" means "= $1". Given the latter, PostgreSQL would drop the column from
+// the ORDER BY, and might then walk all objects by seq to find a few rare ones.
+func (q *query) byIndex(column, placeholder, condition string) string {
+	return `SELECT seq FROM ` + q.kind.Table +
+		` WHERE ` + column + ` IN (` + placeholder + `, ` + placeholder + `) AND ` + condition +
+		` ORDER BY ` + column + ` DESC, seq DESC LIMIT ` + q.limit
+}
+
+// byClient uses the index on (client_id, status). Without a status to filter by, it
+// takes the newest objects of each status, and then the newest of those.
+func (q *query) byClient(f Filter) string {
+	statuses := q.kind.Lifecycle.Statuses()
+	if f.Status != "" {
+		statuses = []string{f.Status}
+	}
+	client := q.arg(f.Owner)
+	var parts []string
+	for _, status := range statuses {
+		part := q.byIndex("client_id", client, `status = `+q.arg(status)+` AND `+q.inRange)
+		parts = append(parts, `SELECT seq FROM (`+part+`) AS part`)
+	}
+	return strings.Join(parts, ` UNION ALL `) + ` ORDER BY seq DESC LIMIT ` + q.limit
+}
+
+// byReference finds the few objects with the reference first, and then filters those.
+func (q *query) byReference(f Filter) string {
+	column := q.kind.Reference
+	matches := column + ` = ` + q.arg(f.Reference) + ` AND ` + column + ` <> ''` // as in the partial index
+	if f.Owner != events.Everyone {
+		matches += ` AND client_id = ` + q.arg(f.Owner)
+	}
+	condition := q.inRange
+	if f.Status != "" {
+		condition += ` AND status = ` + q.arg(f.Status)
+	}
+	return `WITH matches AS MATERIALIZED (SELECT seq, status, created_at FROM ` + q.kind.Table + ` WHERE ` + matches + `)
+		SELECT seq FROM matches WHERE ` + condition + ` ORDER BY seq DESC LIMIT ` + q.limit
+}
