@@ -2,6 +2,20 @@
 
 No transaction can undo that call, so the request does not make it. It commits
 the intent with the key, and a worker calls until it has an answer.
+
+A retry replays the 202. The status at its Location is one of these:
+
+    pending         No answer yet. Ask again, and do not pay again.
+    paid, declined  The provider said so. This is final.
+    unknown         A charge may have been made, and another call is not safe.
+                    Look it up at the provider, by the payment's id. A missing
+                    charge proves nothing while the call may still be running.
+
+The provider's key is made from the payment's id. The client's own key would
+not do: another client may use it too, and so may this one after the window.
+
+provider.py is a stand-in that loses every second answer. .ci/examples counts
+its charges while this service is raced and killed.
 """
 from __future__ import annotations
 

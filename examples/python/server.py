@@ -1,9 +1,8 @@
 """A parcel service whose POSTs are safe to retry.
 
 The first part is the application, for you to replace. The rest is the
-pattern, for you to keep. ../README.md has the seven rules that the comments
-cite. It needs Python 3.10 or later, and for PostgreSQL, psycopg 3 with
-its pool.
+pattern, for you to keep. The comments cite the rules in docs/guarantees.md.
+It needs Python 3.10 or later, and for PostgreSQL, psycopg 3 with its pool.
 """
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 // A parcel service on PostgreSQL whose POSTs are safe to retry. The first part
 // is the application, for you to replace. The rest is the pattern, for you to
-// keep. ../README.md has the seven rules that the comments cite.
+// keep. The comments cite the rules in docs/guarantees.md.
 import { createHash } from "node:crypto";
 import { realpathSync } from "node:fs";
 import { createServer, type IncomingMessage } from "node:http";
