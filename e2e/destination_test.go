@@ -206,7 +206,7 @@ func TestDeliveriesUseTheProxyAndTheSystemsCertificates(t *testing.T) {
 
 func TestTheFleetsReceiverActsOnceOnGenuineEvents(t *testing.T) {
 	t.Parallel()
-	receiver := example(t, "docs/fleet.md", "python", "receiver.py", "python3")("", "")
+	receiver := example(t, "receiver.py", "python3")("", "")
 	d := deploySQLite(t)
 	// The secret must exist before the receiver starts, and the receiver before its address.
 	secrets, _ := json.Marshal(map[string]string{"/shop": d.destination("add", "hq", apitest.Listen(t, http.NotFound))})

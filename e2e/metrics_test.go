@@ -46,8 +46,8 @@ func TestMetricsAndTheAdvisedAlertsPassPromtool(t *testing.T) {
 	metrics.Stdin = strings.NewReader(s.operator.Get("/metrics").Want(200).Body)
 	output(t, metrics)
 	rules := exec.Command("promtool", "check", "rules", "/dev/stdin")
-	rules.Stdin = strings.NewReader(blocks(t, "docs/operations.md", "yaml")[0])
-	if got := output(t, rules); !strings.Contains(got, "2 rules found") {
+	rules.Stdin = strings.NewReader(blocks(t, "docs/monitor.md", "yaml")[0])
+	if got := output(t, rules); !strings.Contains(got, "5 rules found") {
 		t.Errorf("got %s", got)
 	}
 }
