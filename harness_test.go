@@ -21,6 +21,7 @@ import (
 	"github.com/rs/zerolog"
 
 	"orderd/internal/api"
+	"orderd/internal/api/export"
 	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/db/postgres"
@@ -224,6 +225,7 @@ var document = sync.OnceValue(func() *openapi3.T {
 	}
 	doc.Servers = nil // the router cannot resolve a relative URL, and without one it serves from /
 	openapi3filter.RegisterBodyDecoder("text/html", openapi3filter.PlainBodyDecoder)
+	openapi3filter.RegisterBodyDecoder(export.XLSX().ContentType, openapi3filter.FileBodyDecoder)
 	return doc
 })
 

@@ -259,3 +259,28 @@ func TestWhatIsClosedIsListedUntilItIsOpened(t *testing.T) {
 		s.equal(s.operator.Get("/admin/closures").Field("data"), "["+apple+","+market+"]")
 	})
 }
+
+func TestOperatorFindsAClientOrderIdAcrossClients(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		place := func(c apitest.Caller, reference string) string {
+			return c.Post("/orders", reference, orderWith(`"client_order_id":"`+reference+`"`)).Want(201).Field("id")
+		}
+		alices := place(s.alice, "A-1")
+		bobs := place(s.bob, "A-1")
+		place(s.bob, "a-1")
+		s.operator.Put("/admin/orders/"+alices+"/status", `{"status":"accepted"}`).Want(200)
+
+		for query, want := range map[string][]string{
+			"client_order_id=A-1":                  {bobs, alices},
+			"client_order_id=A-1&client=bob":       {bobs},
+			"client_order_id=A-1&status=accepted":  {alices},
+			"client_order_id=A-1&until=2020-01-01": nil,
+			"client_order_id=A":                    nil,
+		} {
+			s.equal(listed(s.operator, "/admin/orders?limit=1&"+query), want)
+		}
+		s.equal(listed(s.alice, "/orders?client_order_id=A-1"), []string{alices})
+		s.operator.Get("/admin/orders?client_order_id=").WantProblem(400, "invalid_request")
+		s.operator.Get("/admin/withdrawals?client_order_id=A-1").WantProblem(400, "invalid_request")
+	})
+}

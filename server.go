@@ -75,6 +75,7 @@ func (s *server) routes() []route {
 		{"/admin/withdrawals/{id}", operator, methods{"GET": s.Get(withdrawals)}},
 		{"/admin/withdrawals/{id}/events", operator, methods{"GET": s.History(withdrawals)}},
 		{"/admin/withdrawals/{id}/status", operator, methods{"PUT": s.keyedIf("from", setStatus(withdrawals))}},
+		{"/admin/totals", operator, methods{"GET": s.Totals(orders, withdrawals)}},
 		{"/admin/market", operator, s.Gate(api.Market)},
 		{"/admin/accounts/{client}", operator, s.Gate(s.Account)},
 		{"/admin/instruments/{isin}", operator, s.Gate(api.Instrument)},

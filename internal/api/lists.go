@@ -3,6 +3,7 @@ package api
 import (
 	"errors"
 
+	"orderd/internal/api/export"
 	"orderd/internal/auth"
 	"orderd/internal/db"
 	"orderd/internal/db/paging"
@@ -12,63 +13,73 @@ import (
 	"orderd/internal/web"
 )
 
-// brokenOff ends an export that has failed. A spreadsheet shows it, and its open
-// quote makes a strict reader refuse the file.
-const brokenOff = `"INCOMPLETE: this export broke off; ask for it again`
-
 const nobody = 0 // is no client's id
 
 // List shows a page of objects, or exports them all.
 func (a *API) List(kind resource.Kind) web.Handler {
 	return func(c *web.Call) error {
 		q := c.Query()
-		var client, cursor string
-		var limit int
-		export := q.Given("format", fields.OneOf("json", "csv")) == "csv"
-		if !export {
-			cursor, limit = q.Text("cursor", resource.ParseCursor), q.Int("limit", paging.DefaultLimit, 1, paging.MaxLimit)
+		switch q.Given("format", fields.OneOf("json", "csv", "xlsx")) {
+		case "csv":
+			return a.export(c, q, kind, export.CSV())
+		case "xlsx":
+			return a.export(c, q, kind, export.XLSX())
+		default:
+			return a.page(c, q, kind)
 		}
-		f := resource.Filter{
-			Owner:  viewer(c),
-			Status: q.Given("status", fields.OneOf(kind.Lifecycle.Statuses()...)),
-			Period: resource.Period{Since: q.Time("since", resource.Always().Since), Until: q.Time("until", resource.Always().Until)},
-		}
-		if f.Owner == events.Everyone {
-			client = q.Given("client", func(name string) (string, error) { return name, auth.CheckName(name) })
-		}
-		if kind.Reference != "" {
-			f.Reference = q.Given(kind.Reference, resource.ParseReference)
-		}
-		if err := q.Err(); err != nil {
-			return err
-		}
-		if client != "" {
-			who, err := auth.Find(a.DB, client)
-			if f.Owner = who.ID; errors.Is(err, db.ErrNoRows) {
-				f.Owner = nobody
-			} else if err != nil {
-				return err
-			}
-		}
-		list, err := kind.List(a.DB, viewer(c), f)
-		if err != nil {
-			return err
-		} else if export {
-			return a.export(c, kind.Table+".csv", list)
-		}
-		return c.Reply(list.Page(cursor, limit))
 	}
 }
 
-func (a *API) export(c *web.Call, name string, list resource.List) error {
-	return c.Download(name, "text/csv; charset=utf-8", brokenOff, func(yield func([]byte, error) bool) {
-		for part, err := range list.CSV() {
-			if err == nil { // the token may have been revoked meanwhile
-				_, err = a.Guard.Require(c.Caller.Role, c.Request.Header.Get("Authorization"))
-			}
-			if !yield(part, err) {
-				return
-			}
-		}
-	})
+func (a *API) page(c *web.Call, q *fields.Query, kind resource.Kind) error {
+	cursor := q.Text("cursor", resource.ParseCursor)
+	limit := q.Int("limit", paging.DefaultLimit, 1, paging.MaxLimit)
+	list, err := a.filteredList(c, q, kind)
+	if err != nil {
+		return err
+	}
+	return c.Reply(list.Page(cursor, limit))
+}
+
+// filteredList reads the filters, which must be the last of the query to be read.
+func (a *API) filteredList(c *web.Call, q *fields.Query, kind resource.Kind) (resource.List, error) {
+	var filter resource.Filter
+	filter.Status = q.Given("status", fields.OneOf(kind.Lifecycle.Statuses()...))
+	filter.Period = readPeriod(q)
+	var client string
+	if viewer(c) == events.Everyone {
+		client = q.Given("client", parseClientName)
+	}
+	if kind.Reference != "" {
+		filter.Reference = q.Given(kind.Reference, resource.ParseReference)
+	}
+	if err := q.Err(); err != nil {
+		return resource.List{}, err
+	}
+
+	owner, err := a.owner(c, client)
+	if err != nil {
+		return resource.List{}, err
+	}
+	filter.Owner = owner
+	return kind.List(a.DB, viewer(c), filter)
+}
+
+func readPeriod(q *fields.Query) resource.Period {
+	always := resource.Always()
+	return resource.Period{Since: q.Time("since", always.Since), Until: q.Time("until", always.Until)}
+}
+
+func parseClientName(name string) (string, error) { return name, auth.CheckName(name) }
+
+// owner is whose objects a call asks for: those of the client that an operator has
+// named, or else all that the caller may see. An unknown client has none.
+func (a *API) owner(c *web.Call, client string) (int64, error) {
+	if client == "" {
+		return viewer(c), nil
+	}
+	who, err := auth.Find(a.DB, client)
+	if errors.Is(err, db.ErrNoRows) {
+		return nobody, nil
+	}
+	return who.ID, err
 }

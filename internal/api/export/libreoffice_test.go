@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"orderd/internal/testutil/apitest"
 )
 
 // libreOffice is LibreOffice with a profile of its own, set to a locale.
@@ -19,15 +21,8 @@ type libreOffice struct {
 }
 
 func newLibreOffice(t *testing.T, locale string) libreOffice {
-	if testing.Short() {
-		t.Skip("LibreOffice takes seconds to start")
-	}
-	if _, err := exec.LookPath("soffice"); err != nil {
-		if os.Getenv("ORDERD_TEST_TOOLS_REQUIRED") != "" {
-			t.Fatal(err)
-		}
-		t.Skip("soffice is not on PATH")
-	}
+	apitest.SkipIfShort(t)
+	apitest.NeedProgram(t, "soffice")
 	t.Parallel()
 	const settings = `<oor:items xmlns:oor="http://openoffice.org/2001/registry">
 		<item oor:path="/org.openoffice.Setup/L10N">

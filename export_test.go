@@ -1,22 +1,27 @@
 package main
 
 import (
+	"archive/zip"
 	"bufio"
 	"database/sql"
+	"encoding/base64"
 	"encoding/csv"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"net"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
 
 	"orderd/internal/db"
 	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/xlsxtest"
 )
 
 // exported reads a list as CSV. The path has a query.
@@ -65,7 +70,7 @@ func TestAnExportHasEveryMemberOfOnlyTheCallersObjects(t *testing.T) {
 			}
 			s.equal(len(exported(s, s.bob, path+"?")), 2)
 			s.equal(len(exported(s, s.operator, "/admin"+path+"?client=unknown")), 1)
-			for _, query := range []string{"format=csv&limit=1", "format=csv&cursor=", "format=xls", "format=csv&client=bob"} {
+			for _, query := range []string{"format=csv&limit=1", "format=csv&cursor=", "format=xls", "format=xlsx&limit=1", "format=csv&client=bob"} {
 				s.alice.Get(path+"?"+query).WantProblem(400, "invalid_request")
 			}
 		}
@@ -92,13 +97,19 @@ func TestUsersTextInAnExportIsNeverAFormula(t *testing.T) {
 
 // stalledExport starts an export far larger than the buffers on its way, and reads
 // only the header.
-func stalledExport(s *site, protocol string) *http.Response {
-	s.store(250, "alice", func(o *order) { o.Metadata = db.JSON(`{"a":"` + strings.Repeat("x", 60_000) + `"}`) })
+func stalledExport(s *site, format, protocol string) *http.Response {
+	apitest.SkipIfShort(s.T)
+	noise := rand.NewChaCha8([32]byte{}) // which a workbook cannot compress
+	s.store(250, "alice", func(o *order) {
+		data := make([]byte, 45_000)
+		_, _ = noise.Read(data)
+		o.Metadata = db.JSON(`{"a":"` + base64.StdEncoding.EncodeToString(data) + `"}`)
+	})
 	conn, err := net.Dial("tcp", strings.TrimPrefix(s.alice.URL, "http://"))
 	s.must(err)
 	s.Cleanup(func() { _ = conn.Close() })
 	s.must(conn.(*net.TCPConn).SetReadBuffer(256 << 10))
-	fmt.Fprintf(conn, "GET /orders?format=csv %s\r\nHost: orderd\r\nAuthorization: Bearer %s\r\n\r\n", protocol, s.alice.Token)
+	fmt.Fprintf(conn, "GET /orders?format=%s %s\r\nHost: orderd\r\nAuthorization: Bearer %s\r\n\r\n", format, protocol, s.alice.Token)
 	res, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	s.must(err)
 	return res
@@ -106,7 +117,7 @@ func stalledExport(s *site, protocol string) *http.Response {
 
 func TestASlowExportHoldsNothingOfTheDatabase(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
-		res := stalledExport(s, "HTTP/1.1")
+		res := stalledExport(s, "csv", "HTTP/1.1")
 		defer res.Body.Close()
 		s.alice.Post("/orders", "meanwhile", anOrder).Want(201)
 		if !s.onPostgres() {
@@ -134,7 +145,7 @@ func TestAnExportThatBreaksOffCannotPassForAWholeOne(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			onEachDatabase(t, func(s *site) {
-				res := stalledExport(s, "HTTP/1.1")
+				res := stalledExport(s, "csv", "HTTP/1.1")
 				defer res.Body.Close()
 				fault(s)
 				text, err := io.ReadAll(res.Body)
@@ -147,9 +158,63 @@ func TestAnExportThatBreaksOffCannotPassForAWholeOne(t *testing.T) {
 	}
 }
 
+func TestAWorkbookStreamsAndOneThatBreaksOffCannotBeOpened(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		res := stalledExport(s, "xlsx", "HTTP/1.1")
+		defer res.Body.Close()
+		s.exec(`ALTER TABLE orders RENAME TO gone`)
+		file, err := io.ReadAll(res.Body)
+		s.equal(err, io.ErrUnexpectedEOF)
+		_, err = xlsxtest.Read(file)
+		s.equal(err, zip.ErrFormat)
+	})
+}
+
+func TestAWorkbookHasTheRowsOfTheCSVInTypedCells(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		s.alice.Post("/orders", "a", orderWith(`"client_order_id":"007","amount":"25.5","currency":"KWD","limit_price":"1.5"`)).Want(201)
+		s.alice.Post("/orders", "b", orderWith(`"client_order_id":"=1","amount":null,"quantity":"1.125","metadata":{"a":"\u0001<"}`)).Want(201)
+		s.bob.Post("/orders", "c", anOrder).Want(201)
+		s.alice.Post("/withdrawals", "d", aWithdrawal).Want(201)
+
+		lists := map[string]apitest.Caller{"/orders": s.alice, "/withdrawals": s.alice, "/admin/orders": s.operator, "/admin/withdrawals": s.operator}
+		for path, c := range lists {
+			got := c.Get(path + "?format=xlsx").Want(200)
+			s.equal(got.Header.Get("Content-Disposition"), `attachment; filename="`+strings.TrimPrefix(path[1:], "admin/")+`.xlsx"`)
+			sheets, err := xlsxtest.Read([]byte(got.Body))
+			s.must(err)
+			records := exported(s, c, path+"?")
+			s.equal(len(sheets[0].Rows), len(records))
+			for i, row := range sheets[0].Rows[1:] {
+				s.equal(len(row), len(records[0]))
+				for j, cell := range row {
+					wantCell(s, records[0][j], cell, strings.TrimPrefix(records[i+1][j], "'"))
+				}
+			}
+		}
+	})
+}
+
+// wantCell checks that a cell has its column's type, and the value that text spells.
+func wantCell(s *site, column string, cell xlsxtest.Cell, text string) {
+	s.Helper()
+	switch column {
+	case "created_at", "updated_at":
+		days, err := strconv.ParseFloat(cell.Value, 64)
+		s.must(err)
+		at := time.Date(1899, 12, 30, 0, 0, 0, 0, time.UTC).Add(time.Duration(days * 24 * float64(time.Hour)))
+		s.equal(db.Time(at.Round(time.Millisecond).UnixMilli()).RFC3339(), text)
+		s.equal(cell.IsNumber, true)
+	case "amount", "quantity", "limit_price":
+		s.equal(cell, xlsxtest.Cell{Value: text, IsNumber: text != ""})
+	default:
+		s.equal(cell, xlsxtest.Cell{Value: text})
+	}
+}
+
 func TestAnExportIsRefusedWhereItsEndCannotBeShown(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
-		res := stalledExport(s, "HTTP/1.0")
+		res := stalledExport(s, "csv", "HTTP/1.0")
 		defer res.Body.Close()
 		s.equal(strings.Contains(apitest.Read(s.T, res, nil).WantProblem(400, "invalid_request").Field("detail"), "HTTP/1.1"), true)
 	})
