@@ -49,6 +49,7 @@ func TestKills(t *testing.T) {
 }
 
 func TestTwoProcessesOnOneFile(t *testing.T) {
+	t.Parallel()
 	d := deploySQLite(t)
 	a, b := d.serve(), d.serve()
 	for i := range 100 {
@@ -73,6 +74,7 @@ func mount(t *testing.T, image string, options ...string) string {
 }
 
 func newImage(t *testing.T, size string) string {
+	apitest.SkipIfShort(t)
 	image := filepath.Join(t.TempDir(), "disk.img")
 	out, err := exec.Command("mkfs.ext4", "-q", "-b4096", "-m0", "-Elazy_itable_init=0,lazy_journal_init=0", image, size).CombinedOutput()
 	if err != nil {
@@ -84,6 +86,7 @@ func newImage(t *testing.T, size string) string {
 // The copy of a mounted image has what reached the disk and not what was only
 // in memory: the disk as a power cut would leave it.
 func TestPowerCut(t *testing.T) {
+	t.Parallel()
 	image := newImage(t, "64M")
 	dir := mount(t, image)
 	d := deploy(t, filepath.Join(dir, "orderd.db"))
@@ -111,26 +114,28 @@ func TestPowerCut(t *testing.T) {
 func TestADiskThatLiesAboutSyncingLosesOrdersInAPowerCut(t *testing.T) {
 	t.Parallel()
 	for option, want := range map[string]int{"barrier": 200, "nobarrier": 404} {
-		flash := newImage(t, "64M")
-		cached := filepath.Join(mount(t, flash), "disk.img")
-		output(t, exec.Command("cp", "--sparse=never", newImage(t, "32M"), cached))
-		dir := mount(t, cached, option)
-		d := deploy(t, filepath.Join(dir, "orderd.db"))
-		s := d.serve()
-		output(t, exec.Command("sync", "-f", dir, cached))
-		order := d.send(s.client, "k").WantFirst(201)
-		s.kill()
-		must(t, os.Mkdir(filepath.Join(dir, "canary"), 0o700))
-		output(t, exec.Command("sync", "-f", dir))
+		t.Run(option, func(t *testing.T) { // so that a skip of one does not drop the other
+			flash := newImage(t, "64M")
+			cached := filepath.Join(mount(t, flash), "disk.img")
+			output(t, exec.Command("cp", "--sparse=never", newImage(t, "32M"), cached))
+			dir := mount(t, cached, option)
+			d := deploy(t, filepath.Join(dir, "orderd.db"))
+			s := d.serve()
+			output(t, exec.Command("sync", "-f", dir, cached))
+			order := d.send(s.client, "k").WantFirst(201)
+			s.kill()
+			must(t, os.Mkdir(filepath.Join(dir, "canary"), 0o700))
+			output(t, exec.Command("sync", "-f", dir))
 
-		afterCut := filepath.Join(t.TempDir(), "disk.img")
-		output(t, exec.Command("cp", flash, afterCut))
-		dir = mount(t, filepath.Join(mount(t, afterCut), "disk.img"))
-		if _, err := os.Stat(filepath.Join(dir, "canary")); err == nil && want == 404 {
-			t.Skip("this kernel wrote the cache out, so the disk did not lie")
-		}
-		d.db = filepath.Join(dir, "orderd.db")
-		d.serve().client.Get(order.Location()).Want(want)
+			afterCut := filepath.Join(t.TempDir(), "disk.img")
+			output(t, exec.Command("cp", flash, afterCut))
+			dir = mount(t, filepath.Join(mount(t, afterCut), "disk.img"))
+			if _, err := os.Stat(filepath.Join(dir, "canary")); err == nil && want == 404 {
+				t.Skip("this kernel wrote the cache out, so the disk did not lie")
+			}
+			d.db = filepath.Join(dir, "orderd.db")
+			d.serve().client.Get(order.Location()).Want(want)
+		})
 	}
 }
 
@@ -152,6 +157,7 @@ func fillDisk(t *testing.T, path string) {
 }
 
 func TestADiskThatFillsAndIsFreed(t *testing.T) {
+	t.Parallel()
 	dir := mount(t, newImage(t, "48M"))
 	d := deploy(t, filepath.Join(dir, "orderd.db"))
 	s := d.serve()
@@ -265,6 +271,7 @@ func TestABoxThatItsBacklogHasFilledFreesItself(t *testing.T) {
 }
 
 func TestAReadOnlyFolderIsNamed(t *testing.T) {
+	t.Parallel()
 	dir := mount(t, newImage(t, "16M"))
 	d := deploy(t, filepath.Join(dir, "orderd.db"))
 	output(t, exec.Command("mount", "-o", "remount,ro", dir))
@@ -274,6 +281,7 @@ func TestAReadOnlyFolderIsNamed(t *testing.T) {
 }
 
 func TestAFileMountedWithoutItsFolderIsRefused(t *testing.T) {
+	t.Parallel()
 	d := deploySQLite(t)
 	inside := filepath.Join(t.TempDir(), "my orders.db")
 	must(t, os.WriteFile(inside, nil, 0o600))
@@ -285,6 +293,7 @@ func TestAFileMountedWithoutItsFolderIsRefused(t *testing.T) {
 }
 
 func TestAWALThatIsDeletedUnderAServerLosesNothingAcknowledged(t *testing.T) {
+	t.Parallel()
 	d := deploySQLite(t)
 	s := d.serve()
 	d.send(s.client, "before").WantFirst(201)
@@ -321,6 +330,7 @@ func TestALockHeldByAnotherProcess(t *testing.T) {
 }
 
 func TestABackupUnderLoadRestores(t *testing.T) {
+	t.Parallel()
 	d := deploySQLite(t)
 	s := d.serve()
 	stop := d.load(s)

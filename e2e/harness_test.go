@@ -22,6 +22,7 @@ var build func() (string, error)
 
 func TestMain(m *testing.M) {
 	pgtest.Announce("orderd/e2e")
+	apitest.OverlapWaits()
 	var remove func()
 	build, remove = apitest.Binary("..")
 	defer remove()

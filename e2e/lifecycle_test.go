@@ -22,6 +22,7 @@ import (
 )
 
 func TestAStopFinishesWhatWasAccepted(t *testing.T) {
+	t.Parallel()
 	for _, sig := range []syscall.Signal{syscall.SIGTERM, syscall.SIGINT} {
 		d := deploySQLite(t)
 		s := d.serve()
@@ -45,6 +46,7 @@ func TestAStopFinishesWhatWasAccepted(t *testing.T) {
 }
 
 func TestAStopUnderLoad(t *testing.T) {
+	t.Parallel()
 	d := deploySQLite(t)
 	s := d.serve()
 	stop := d.load(s)
@@ -60,6 +62,7 @@ func TestAStopUnderLoad(t *testing.T) {
 }
 
 func TestTheFirstStartNeedsNothingAndKeepsFilesPrivate(t *testing.T) {
+	t.Parallel()
 	dir := filepath.Join(t.TempDir(), "it's a ?#% folder")
 	must(t, os.Mkdir(dir, 0o700))
 	must(t, os.WriteFile(filepath.Join(dir, "orderd.token"), []byte("another database's"), 0o600))
@@ -74,10 +77,13 @@ func TestTheFirstStartNeedsNothingAndKeepsFilesPrivate(t *testing.T) {
 	}
 	s := serve()
 	shown := readFile(t, welcome.Name())
-	_, arguments, _ := strings.Cut(shown, "curl")
-	if got := output(t, shell(t, "", "curl"+arguments)); !strings.Contains(got, "201 Created") {
-		t.Errorf("the line that it shows gives %s", got)
-	}
+	t.Run("the command that it shows places an order", func(t *testing.T) {
+		apitest.NeedProgram(t, "curl")
+		_, arguments, _ := strings.Cut(shown, "curl")
+		if got := output(t, shell(t, "", "curl"+arguments)); !strings.Contains(got, "201 Created") {
+			t.Errorf("got %s", got)
+		}
+	})
 	output(t, orderd(t, "backup", "--db", file, filepath.Join(dir, "backup.db")))
 	entries, err := os.ReadDir(dir)
 	must(t, err)
@@ -108,6 +114,7 @@ func TestTheSweepRuns(t *testing.T) {
 }
 
 func TestAUnixSocketAlsoAfterACrash(t *testing.T) {
+	t.Parallel()
 	d := deploySQLite(t)
 	binary, err := build()
 	must(t, err)
@@ -135,6 +142,7 @@ func TestAUnixSocketAlsoAfterACrash(t *testing.T) {
 }
 
 func TestTLS(t *testing.T) {
+	t.Parallel()
 	donor := httptest.NewTLSServer(nil) // of a certificate for loopback, and a client that trusts it
 	defer donor.Close()
 	cert := donor.TLS.Certificates[0]

@@ -72,37 +72,51 @@ func badLink(t *testing.T, s *server, faultFor func(key string, attempt int) fau
 	return proxy.URL, drain
 }
 
+// faultsInKey reads a key's faults from its end, one digit for each attempt.
+func faultsInKey(key string, attempt int) fault {
+	faults := key[strings.LastIndex(key, "-")+1:]
+	if attempt >= len(faults) {
+		return none
+	}
+	return fault(faults[attempt] - '0')
+}
+
 func TestRetryingClientsOverABadLink(t *testing.T) {
 	t.Parallel()
 	d := deploySQLite(t)
 	s := d.serve()
-	// A key ends in its faults, one digit for each attempt.
-	url, drain := badLink(t, s, func(key string, attempt int) fault {
-		if faults := key[strings.LastIndex(key, "-")+1:]; attempt < len(faults) {
-			return fault(faults[attempt] - '0')
-		}
-		return none
-	})
-	retrying := retryablehttp.NewClient()
-	retrying.Logger, retrying.RetryWaitMin, retrying.RetryWaitMax = nil, time.Millisecond, 4*time.Millisecond
-	viaGo := s.client
-	viaGo.URL, viaGo.HTTP = url, retrying.StandardClient()
+	url, drain := badLink(t, s, faultsInKey)
 
-	// Every sequence of three faults; for curl, which waits a second each time, of two.
-	for _, a := range apitest.Together(4*64+16, func(i int) apitest.Answer {
-		if i >= 16 {
-			return d.send(viaGo, fmt.Sprintf("go%d-%d%d%d", i, i%4, i/4%4, i/16%4))
+	t.Run("Go, through every sequence of three faults", func(t *testing.T) {
+		retrying := retryablehttp.NewClient()
+		retrying.Logger = nil
+		retrying.RetryWaitMin = time.Millisecond
+		retrying.RetryWaitMax = 4 * time.Millisecond
+		client := apitest.Caller{T: t, URL: url, HTTP: retrying.StandardClient(), Token: d.clientToken}
+		answers := apitest.Together(4*64, func(i int) apitest.Answer {
+			return d.send(client, fmt.Sprintf("go%d-%d%d%d", i, i%4, i/4%4, i/16%4))
+		})
+		for _, a := range answers {
+			a.Want(201)
 		}
-		key := fmt.Sprintf("curl-%d%d", i%4, i/4)
-		out, err := exec.Command("curl", "-sSi", "--noproxy", "*", "--retry", "5", "--retry-delay", "1", "--retry-all-errors", url+"/orders",
-			"-H", "Authorization: Bearer "+d.clientToken, "-H", "Idempotency-Key: "+key, "-d", bodyFor(key)).Output()
-		if err != nil {
-			return apitest.Read(t, nil, err)
+	})
+
+	// Only two, since curl waits a second before each retry.
+	t.Run("curl, through every sequence of two faults", func(t *testing.T) {
+		apitest.NeedProgram(t, "curl")
+		answers := apitest.Together(16, func(i int) apitest.Answer {
+			key := fmt.Sprintf("curl-%d%d", i%4, i/4)
+			out, err := exec.Command("curl", "-sSi", "--noproxy", "*", "--retry", "5", "--retry-delay", "1", "--retry-all-errors", url+"/orders",
+				"-H", "Authorization: Bearer "+d.clientToken, "-H", "Idempotency-Key: "+key, "-d", bodyFor(key)).Output()
+			if err != nil {
+				return apitest.Read(t, nil, err)
+			}
+			return d.record(key, readAnswer(t, strings.NewReader(string(out))))
+		})
+		for _, a := range answers {
+			a.Want(201)
 		}
-		return d.record(key, readAnswer(t, strings.NewReader(string(out))))
-	}) {
-		a.Want(201)
-	}
+	})
 	drain()
 	d.audit(s)
 }
@@ -132,6 +146,7 @@ func (s *server) dial(text string) *net.TCPConn {
 }
 
 func TestCallersThatHangUpHarmNoOther(t *testing.T) {
+	t.Parallel()
 	d := deploySQLite(t)
 	s := d.serve()
 	// After each byte of the request, and then at moments during its write.
@@ -150,6 +165,7 @@ func TestCallersThatHangUpHarmNoOther(t *testing.T) {
 }
 
 func TestSlowCallersHarmNoOther(t *testing.T) {
+	t.Parallel()
 	d := deploySQLite(t)
 	s := d.serve()
 	slow := map[string]*net.TCPConn{}
@@ -182,6 +198,7 @@ func (s *server) peakKiB() int {
 }
 
 func TestHugeBodiesAreRefusedAtOnceInFlatMemory(t *testing.T) {
+	t.Parallel()
 	d := deploySQLite(t)
 	s := d.serve()
 	d.send(s.client, "warm").Want(201)

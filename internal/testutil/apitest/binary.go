@@ -1,11 +1,14 @@
 package apitest
 
 import (
+	"flag"
 	"fmt"
 	"io/fs"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -32,6 +35,14 @@ func Binary(root string) (build func() (path string, err error), remove func()) 
 		}
 		return path, nil
 	}), func() { os.RemoveAll(dir) }
+}
+
+// OverlapWaits is for the TestMain of a package whose tests mostly wait for timers and
+// other processes. It raises the default of go test -parallel, which is one test a core.
+func OverlapWaits() {
+	const atLeast = 6
+	// m.Run parses the command line afterwards, so a -parallel that is given wins.
+	_ = flag.Set("test.parallel", strconv.Itoa(max(runtime.GOMAXPROCS(0), atLeast)))
 }
 
 // SkipIfShort leaves a slow test out of go test -short.
