@@ -35,6 +35,8 @@ func blocks(t *testing.T, page, language string) []string {
 // Only the port and the folder differ from what a reader pastes.
 func TestTheREADMEsCommands(t *testing.T) {
 	t.Parallel()
+	apitest.SkipIfShort(t)
+	apitest.NeedProgram(t, "curl")
 	code := blocks(t, "README.md", "sh")
 	if len(code) != 5 || code[0] != "go run . demo\n" || code[4] != "go test ./...\n" {
 		t.Fatalf("this test does not run all of %q", code)
@@ -69,19 +71,11 @@ func example(t *testing.T, file string, command ...string) func(url, token strin
 }
 
 func saveProgram(t *testing.T, file, code string, command ...string) func(url, token string) *exec.Cmd {
-	needProgram(t, command[0])
+	apitest.NeedProgram(t, command[0])
 	dir := t.TempDir()
 	must(t, os.WriteFile(filepath.Join(dir, file), []byte(code), 0o600))
 	return func(url, token string) *exec.Cmd {
 		return shell(t, dir, strings.Join(command, " ")+" "+file, "BASE_URL="+url, "TOKEN="+token)
-	}
-}
-
-func needProgram(t *testing.T, name string) {
-	if _, err := exec.LookPath(name); err != nil && os.Getenv("ORDERD_TEST_TOOLS_REQUIRED") != "" {
-		t.Fatal(err)
-	} else if err != nil {
-		t.Skip(err)
 	}
 }
 
@@ -94,6 +88,7 @@ func TestTheClientExamplesSurviveALostResponseAndARefusal(t *testing.T) {
 			t.Parallel()
 			var run func(url, token string) *exec.Cmd
 			if command == nil {
+				apitest.NeedProgram(t, "curl")
 				run = saveProgram(t, "order.sh", blocks(t, "docs/retrying.md", "sh")[0], "sh")
 			} else {
 				run = example(t, file, command...)
@@ -171,7 +166,7 @@ func TestTheFeedExampleSurvivesWhateverTheAPIAccepts(t *testing.T) {
 
 func TestTheAPIPagesCommands(t *testing.T) {
 	t.Parallel()
-	needProgram(t, "curl")
+	apitest.NeedProgram(t, "curl")
 	s := deploySQLite(t).serve()
 	id := s.client.Post("/orders", "retry-abc", apitest.Order).Want(201).Field("id")
 	code := blocks(t, "docs/api.md", "sh")

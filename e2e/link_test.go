@@ -152,7 +152,7 @@ func TestStrayBytesFromAReceiverStayOutOfTheLog(t *testing.T) {
 // Some servers ask for the certificate only once they have seen the path. Go's cannot.
 func TestAClientCertificateIsShownWhenAskedForLate(t *testing.T) {
 	t.Parallel()
-	needProgram(t, "node")
+	apitest.NeedProgram(t, "node")
 	lender := httptest.NewTLSServer(nil) // of a certificate for 127.0.0.1
 	lender.Close()
 	both := apitest.PEMFile(t, lender)

@@ -39,7 +39,7 @@ func TestSeriesExistFromTheStart(t *testing.T) {
 
 func TestMetricsAndTheAdvisedAlertsPassPromtool(t *testing.T) {
 	t.Parallel()
-	needProgram(t, "promtool")
+	apitest.NeedProgram(t, "promtool")
 	s := deploySQLite(t).serve()
 	s.client.Post("/orders", "k", apitest.Order).Want(201)
 	metrics := exec.Command("promtool", "check", "metrics")

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"orderd/internal/testutil/apitest"
 )
 
 func TestABackupThroughAPipeRestoresAndReplays(t *testing.T) {
@@ -102,6 +104,6 @@ func TestABackupIsNotWrittenToATerminalAndAClosedPipeIsAFailure(t *testing.T) {
 	if err := cmd.Run(); cmd.ProcessState.ExitCode() != 1 {
 		t.Errorf("got %v, want status 1", err)
 	}
-	needProgram(t, "script")
+	apitest.NeedProgram(t, "script")
 	wantFailure(t, exec.Command("script", "-qec", strings.Join(cmd.Args, " "), os.DevNull), "stdout is a terminal")
 }

@@ -30,7 +30,7 @@ func newTerminal(t *testing.T) *terminal {
 	if testing.Short() {
 		t.Skip("runs the built binary")
 	}
-	needProgram(t, "curl")
+	apitest.NeedProgram(t, "curl")
 	term := &terminal{t: t, dir: t.TempDir(), addresses: map[string]string{}}
 	// This process keeps the group's id from being reused before the cleanup.
 	leader := exec.Command("sleep", "3600")
