@@ -87,6 +87,41 @@ func TestAServerCutOffInMidSentenceHoldsNothingForLong(t *testing.T) {
 	}
 }
 
+// The reader's next event lies beyond the stalled writer, and something that it
+// will never see lies before.
+func TestAGapBeforeAStalledWriterStopsNeitherFeedNorDelivery(t *testing.T) {
+	apitest.SkipIfShort(t)
+	t.Parallel()
+	t.Run("another client's event", func(t *testing.T) {
+		t.Parallel()
+		d := deploy(t, pgtest.URL(t))
+		healthy := d.serve()
+		bob := healthy.client
+		bob.Token = output(t, orderd(t, "token", "add", "--db", d.db, "bob"))
+		bob.Post("/orders", "k", apitest.Order).Want(201)
+		d.cutOff()
+		d.send(healthy.client, "later").Want(201)
+
+		healthy.client.Get("/events").WantProblem(503, "unavailable")
+		if page := healthy.client.Get("/events").Want(200); !strings.Contains(page.Body, "later") {
+			t.Errorf("got %v", page)
+		}
+	})
+	t.Run("an id that a refused order has used up", func(t *testing.T) {
+		t.Parallel()
+		d, receiver := deploy(t, pgtest.URL(t)), newOffice(t)
+		healthy := d.serve()
+		healthy.operator.Put("/admin/market", `{"open":false}`).Want(200)
+		healthy.client.Post("/orders", "refused", apitest.Order).WantProblem(422, "market_closed")
+		healthy.operator.Put("/admin/market", `{"open":true}`).Want(200)
+		d.cutOff()
+		d.send(healthy.client, "later").Want(201)
+
+		receiver.subscribe(d, "hq", receiver.url)
+		receiver.awaitEvents(1)
+	})
+}
+
 func TestASessionThatGoesOnToCommitIsNotEvicted(t *testing.T) {
 	t.Parallel()
 	primary := startCluster(t)

@@ -62,6 +62,31 @@ func URL(t *testing.T) string {
 	return u.String()
 }
 
+// Database is URL for a test that changes what a whole database shares. The URL logs in
+// as the owner of a new database, who is no superuser and has the database's name.
+// adminURL leads to the same database as the superuser.
+func Database(t *testing.T) (ownerURL, adminURL, name string) {
+	t.Helper()
+	Require(t)
+	server := os.Getenv(variable)
+	u, err := url.Parse(server)
+	if err != nil {
+		t.Fatal(err)
+	}
+	name = "test_" + strings.ToLower(rand.Text())
+	password := rand.Text()
+	conn := Connect(t, server)
+	Exec(t, conn, "CREATE ROLE "+name+" LOGIN PASSWORD '"+password+"'")
+	t.Cleanup(func() { Exec(t, conn, "DROP ROLE "+name) })
+	Exec(t, conn, "CREATE DATABASE "+name+" OWNER "+name)
+	t.Cleanup(func() { Exec(t, conn, "DROP DATABASE "+name+" WITH (FORCE)") })
+
+	u.Path = "/" + name
+	adminURL = u.String()
+	u.User = url.UserPassword(name, password)
+	return u.String(), adminURL, name
+}
+
 // Connect opens a connection that lasts as long as the test.
 func Connect(t *testing.T, url string) *pgx.Conn {
 	t.Helper()

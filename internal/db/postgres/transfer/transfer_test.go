@@ -70,6 +70,35 @@ func TestAServerThatRunsAlreadyTakesOnTheClockOfACopy(t *testing.T) {
 	}
 }
 
+func TestAServerTakesOnTheClockOfACopyIntoItsRecreatedDatabase(t *testing.T) {
+	source, url := mustOpen(t, pgtest.URL(t)), pgtest.URL(t)
+	server := mustOpen(t, url)
+	err := server.Write(func(tx db.Tx) error { return tx.Exec(`INSERT INTO clients (name, role) VALUES ('a', 'client')`) })
+	if err := errors.Join(err, server.Health()); err != nil {
+		t.Fatal(err)
+	}
+	pgtest.Exec(t, pgtest.Connect(t, url), `DO $$ BEGIN
+		EXECUTE format('DROP SCHEMA %1$I CASCADE; CREATE SCHEMA %1$I', current_schema()); END $$`)
+
+	steady := db.Time(time.Now().UnixMilli()).Add(48 * time.Hour)
+	if _, err := Copy(t.Context(), source, db.Moment{Steady: steady}, url, func(string, int64, int64) {}); err != nil {
+		t.Fatal(err)
+	}
+	var read db.Time
+	if err := server.QueryRow(`SELECT now_ms()`).Scan(&read); err != nil {
+		t.Fatal(err)
+	}
+	times := map[string]db.Time{"a replay": server.Wall(read)}
+	if err := server.Write(func(tx db.Tx) error { times["a write"] = tx.Now().Wall; return nil }); err != nil {
+		t.Fatal(err)
+	}
+	for what, wall := range times {
+		if time.Since(time.UnixMilli(int64(wall))).Abs() > time.Hour {
+			t.Errorf("%s gives the time as %s", what, wall.RFC3339())
+		}
+	}
+}
+
 func TestACopyCarriesTablesAndSequencesThatItDoesNotKnow(t *testing.T) {
 	from, to := pgtest.URL(t), pgtest.URL(t)
 	source, dest := mustOpen(t, from), mustOpen(t, to)
