@@ -19,11 +19,13 @@ var errSequenceBehind = fmt.Errorf("%w: a sequence is behind the rows, as after 
 type sequenceUse struct{ sequence, table, column string }
 
 // sequenceUses lists the columns that a sequence must never be behind. Each needs an
-// index, unless its table is tiny. A test fails if a sequence is missing here.
+// index that starts with it. A test fails if a sequence is missing here.
 func sequenceUses() []sequenceUse {
 	return []sequenceUse{
 		{"clients_id_seq", "clients", "id"},
 		{"request_replays_id_seq", "request_replays", "id"},
+		{"orders_seq_seq", "orders", "seq"},
+		{"withdrawals_seq_seq", "withdrawals", "seq"},
 		{"events_id_seq", "events", "id"},
 		{"events_id_seq", "clients", "deleted_event"}, // these two remember events that are deleted
 		{"events_id_seq", "destinations", "position"},
