@@ -115,8 +115,15 @@ func (f *Feed) after(clientID, position int64, limit int) (Batch, error) {
 	if newest.id <= position {
 		return Batch{}, nil
 	}
-	// An event with a lower id may yet commit, and the reader must not pass it.
-	settled, err := f.db.Settled(position, newest.id)
+	ids, err := f.nextPageIDs(clientID, position, limit)
+	if err != nil || len(ids) == 0 {
+		return Batch{}, err
+	}
+	// An event with a lower id may yet commit, and the reader must not pass it. The
+	// wait is for this feed's next event: to settle only the ids before that one,
+	// which are other clients' or unused, would leave the reader where it is.
+	first, last := ids[0], ids[len(ids)-1]
+	settled, err := f.db.Settled(first-1, last)
 	if err != nil {
 		return Batch{}, err
 	}
@@ -135,6 +142,26 @@ func (f *Feed) after(clientID, position int64, limit int) (Batch, error) {
 		}
 	}
 	return Batch{Events: page.Data, Newest: newest.id}, nil
+}
+
+// nextPageIDs returns the ids of the events above position that fit in a page. It reads
+// only their sizes, so that PostgreSQL need not send 500 large events for a page of 17.
+func (f *Feed) nextPageIDs(clientID, position int64, limit int) ([]int64, error) {
+	where, orderBy := feedOf(clientID, "ASC")
+	query := `SELECT id, octet_length(data) FROM events` + where + ` AND id > $2` + orderBy + ` LIMIT $3`
+	var page paging.Page[int64]
+	for row := range f.db.Query(query, clientID, position, limit) {
+		var id int64
+		var size int
+		if err := row.Scan(&id, &size); err != nil {
+			return nil, err
+		}
+		page.Add(id, size)
+		if page.Full(limit) {
+			break
+		}
+	}
+	return page.Data, nil
 }
 
 // Waiting counts the readers that wait for an event.
