@@ -39,13 +39,13 @@ func (p Policy) deleteEvents(tx db.Tx, after, limit int64) (batch, error) {
 			break
 		}
 		if !isOld(e.steadyAt, now, p.Retain) || e.undelivered > 0 {
-			b.keep(e.id)
+			b.noteKept(e.id)
 			continue
 		}
 		if err := p.deleteEvent(tx, e); err != nil {
 			return batch{}, err
 		}
-		b.deleted++
+		b.noteDeleted(e.id)
 		lastDeleted[e.clientID] = e
 	}
 

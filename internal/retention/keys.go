@@ -24,7 +24,6 @@ func deleteKeys(tx db.Tx, ttl time.Duration, after, limit int64) (batch, error) 
 	}
 	var b batch
 	now := tx.Now().Steady
-	lastExpired := after
 	for row := range tx.Query(`SELECT id, created_at, expires_at FROM request_replays WHERE id > $1 ORDER BY id LIMIT $2`, after, limit) {
 		var id int64
 		var createdAt, expiresAt db.Time
@@ -32,8 +31,7 @@ func deleteKeys(tx db.Tx, ttl time.Duration, after, limit int64) (batch, error) 
 			return batch{}, err
 		}
 		if expiresAt <= now {
-			b.deleted++
-			lastExpired = id
+			b.noteDeleted(id)
 			continue
 		}
 		if endsSweep(createdAt, now, ttl) {
@@ -41,9 +39,9 @@ func deleteKeys(tx db.Tx, ttl time.Duration, after, limit int64) (batch, error) 
 			break
 		}
 		// This key was made under a longer ttl, and outlasts the keys after it.
-		b.keep(id)
+		b.noteKept(id)
 	}
 	// expires_at is tested again, to spare a key that has been claimed meanwhile.
-	err := tx.Exec(`DELETE FROM request_replays WHERE id > $1 AND id <= $2 AND expires_at <= $3`, after, lastExpired, now)
+	err := tx.Exec(`DELETE FROM request_replays WHERE id > $1 AND id <= $2 AND expires_at <= $3`, after, b.last, now)
 	return b, err
 }

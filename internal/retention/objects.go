@@ -42,13 +42,13 @@ func (p Policy) deleteOpen(tx db.Tx, kind resource.Kind, after, limit int64) (ba
 		}
 		handedOn := len(o.eventIDs) > 0 && !unsent.includesAny(o.eventIDs)
 		if kind.Lifecycle.Finished(o.status) || !isOld(o.changedAt, now, p.RetainOpen) || !handedOn {
-			b.keep(o.seq)
+			b.noteKept(o.seq)
 			continue
 		}
 		if err := deleteObject(tx, kind, o.id, o.status); err != nil {
 			return batch{}, err
 		}
-		b.deleted++
+		b.noteDeleted(o.seq)
 	}
 	return b, nil
 }

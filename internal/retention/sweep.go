@@ -19,6 +19,12 @@ const (
 	// them, or after revisitLimit if that is sooner.
 	revisitEach  = 5 * time.Millisecond
 	revisitLimit = time.Hour
+
+	// While a snapshot is open, as during a pg_dump, PostgreSQL keeps deleted rows in
+	// its indexes, and a batch that starts at the oldest row has to step over them all.
+	// So a sweep rests at least this many times as long as its first batch took. That
+	// costs no space, since none can be freed until the snapshot is closed.
+	restPerFirstBatch = 50
 )
 
 // A Sweep walks through a table from its oldest row, so that it needs no index by
@@ -29,22 +35,28 @@ type Sweep struct {
 	deleteBatch func(tx db.Tx, after, limit int64) (batch, error)
 	age         time.Duration // at which a row can be deleted
 
-	after   int64     // the id after which the next batch starts
-	kept    int64     // rows that this pass has left behind
-	started time.Time // when this pass began at the oldest row
+	after   int64         // the id after which the next batch starts
+	kept    int64         // rows that this pass has left behind
+	started time.Time     // when this pass began at the oldest row
+	took    time.Duration // how long the last call of deleteBatch took
 }
 
 // batch is the result of deleteBatch.
 type batch struct {
 	deleted  int64
 	kept     int64
-	lastKept int64 // the id of the last row that was kept
+	last     int64 // the id of the last row that was deleted or kept
 	caughtUp bool  // it reached the rows that are too young
 }
 
-func (b *batch) keep(id int64) {
+func (b *batch) noteDeleted(id int64) {
+	b.deleted++
+	b.last = id
+}
+
+func (b *batch) noteKept(id int64) {
 	b.kept++
-	b.lastKept = id
+	b.last = id
 }
 
 // Step looks at up to limit rows in one write. It returns how many it deleted, and
@@ -52,17 +64,17 @@ func (b *batch) keep(id int64) {
 func (s *Sweep) Step(d db.DB, limit int64) (int64, bool, error) {
 	var b batch
 	err := d.Write(func(tx db.Tx) error {
+		start := time.Now()
 		var err error
 		b, err = s.deleteBatch(tx, s.after, limit)
+		s.took = time.Since(start)
 		return err
 	})
 	if err != nil {
 		return 0, false, err
 	}
-	if b.kept > 0 {
-		s.after = b.lastKept
-		s.kept += b.kept
-	}
+	s.after = max(s.after, b.last)
+	s.kept += b.kept
 	more := !b.caughtUp && b.deleted+b.kept == limit
 	return b.deleted, more, nil
 }
@@ -77,24 +89,30 @@ func (s *Sweep) Run(ctx context.Context, d db.DB, report func(deleted int64, err
 			s.kept = 0
 			s.started = time.Now()
 		}
-		s.catchUp(ctx, d, report)
-		host.Rest(ctx, pause)
+		firstBatch := s.catchUp(ctx, d, report)
+		host.Rest(ctx, max(pause, (restPerFirstBatch*firstBatch).Truncate(time.Second)))
 	}
 }
 
-// catchUp takes steps until there is nothing more to delete for now.
-func (s *Sweep) catchUp(ctx context.Context, d db.DB, report func(deleted int64, err error)) {
+// catchUp takes steps until there is nothing more to delete for now. It returns how
+// long the first batch took.
+func (s *Sweep) catchUp(ctx context.Context, d db.DB, report func(deleted int64, err error)) time.Duration {
+	var firstBatch time.Duration
 	limit := int64(minBatch)
-	for ctx.Err() == nil {
+	for step := 0; ctx.Err() == nil; step++ {
 		writesBefore := d.Stats().Writes
 		deleted, more, err := s.Step(d, limit)
 		report(deleted, err)
+		if step == 0 {
+			firstBatch = s.took
+		}
 		if !more {
-			return
+			break
 		}
 		writes := int64(d.Stats().Writes - writesBefore)
 		limit = min(minBatch+writes, maxBatch)
 	}
+	return firstBatch
 }
 
 // isOld says whether what happened at some time has reached an age.
