@@ -14,37 +14,40 @@ import (
 // Bodies are edited as text, so that all but the edit reaches the server as the
 // user wrote it.
 
-// place is where a value stands in a body.
-type place struct {
+// span is where a value is in a body's text.
+type span struct {
 	path       string // names and indexes with dots between, or a form field's name
-	start, end int    // of an object or array, only its opening bracket
+	start, end int    // byte offsets; for an object or array, of its opening bracket only
 }
 
-func (at place) in(body string) string { return body[at.start:at.end] }
+func (at span) in(body string) string { return body[at.start:at.end] }
 
-func (at place) replace(body, value string) string { return body[:at.start] + value + body[at.end:] }
+func (at span) replace(body, value string) string { return body[:at.start] + value + body[at.end:] }
 
-// places lists a body's values, in order.
-func (t *Target) places(body string) []place {
+// spans lists a body's values, in order.
+func (t *Target) spans(body string) []span {
 	if t.Form {
-		return formPlaces(body)
+		return formSpans(body)
 	}
-	return jsonPlaces(body)
+	return jsonSpans(body)
 }
 
-func formPlaces(body string) (all []place) {
+func formSpans(body string) []span {
+	var all []span
 	start := 0
 	for pair := range strings.SplitSeq(body, "&") {
 		if name, value, ok := strings.Cut(pair, "="); ok {
 			name, _ = url.QueryUnescape(name)
-			all = append(all, place{name, start + len(pair) - len(value), start + len(pair)})
+			end := start + len(pair)
+			all = append(all, span{path: name, start: end - len(value), end: end})
 		}
 		start += len(pair) + 1
 	}
 	return all
 }
 
-func jsonPlaces(body string) (all []place) {
+func jsonSpans(body string) []span {
+	var all []span
 	dec := jsontext.NewDecoder(strings.NewReader(body), jsontext.AllowDuplicateNames(true), jsontext.AllowInvalidUTF8(true))
 	for {
 		within, tokens := dec.StackIndex(dec.StackDepth())
@@ -53,21 +56,25 @@ func jsonPlaces(body string) (all []place) {
 		if err != nil {
 			return all
 		}
-		if isName := within == '{' && tokens%2 == 0; isName || token.Kind() == ']' {
+		// In an object, every second token is a name or the closing brace.
+		isName := within == '{' && tokens%2 == 0
+		if isName || token.Kind() == ']' {
 			continue
 		}
 		end := int(dec.InputOffset())
 		text := strings.TrimLeft(body[before:end], " \t\r\n,:")
-		all = append(all, place{strings.Join(slices.Collect(dec.StackPointer().Tokens()), "."), end - len(text), end})
+		path := strings.Join(slices.Collect(dec.StackPointer().Tokens()), ".")
+		all = append(all, span{path: path, start: end - len(text), end: end})
 	}
 }
 
-func (t *Target) find(body, path string) (place, bool) {
-	all := t.places(body)
-	if i := slices.IndexFunc(all, func(at place) bool { return at.path == path }); i >= 0 {
-		return all[i], true
+func (t *Target) find(body, path string) (span, bool) {
+	for _, at := range t.spans(body) {
+		if at.path == path {
+			return at, true
+		}
 	}
-	return place{}, false
+	return span{}, false
 }
 
 // withKey puts the key in the body, if that is where it goes.
@@ -85,7 +92,8 @@ func (t *Target) withKey(body, key string) string {
 	if t.Form {
 		return body + "&" + url.QueryEscape(t.KeyField) + "=" + value
 	}
-	// Add it to the innermost object on its path that exists.
+	// Add the key to the innermost object on its path that exists, inside new objects
+	// for the rest of the path.
 	names := strings.Split(t.KeyField, ".")
 	for i, name := range slices.Backward(names) {
 		member := quote(name) + ":" + value
@@ -105,8 +113,8 @@ func quote(text string) string {
 	return string(quoted)
 }
 
-// reversed is the same payload with its members in another order, and in
-// another spelling in case there is only one.
+// reversed is the same payload with its members in the opposite order. It also adds
+// spaces, so that a body with one member changes too.
 func (t *Target) reversed(body string) string {
 	if t.Form {
 		return reversedForm(body)
@@ -151,26 +159,31 @@ func reversedForm(body string) string {
 var plainNumber = regexp.MustCompile(`^-?\d+(\.\d+)?$`)
 
 // numbers lists where a body has numbers, other than in place of the key.
-func (t *Target) numbers(body string) []place {
-	return slices.DeleteFunc(t.places(body), func(at place) bool {
+func (t *Target) numbers(body string) []span {
+	return slices.DeleteFunc(t.spans(body), func(at span) bool {
 		return !plainNumber.MatchString(at.in(body)) || at.path == t.KeyField
 	})
 }
 
 // members decodes a body, to compare it with another. Numbers stay text.
-func (t *Target) members(body string) (m map[string]any, err error) {
+func (t *Target) members(body string) (map[string]any, error) {
 	if t.Form {
 		return formMembers(body)
 	}
+	// Unlike a Decoder, Unmarshal also refuses data after the object.
 	if err := json.Unmarshal([]byte(body), new(map[string]json.RawMessage)); err != nil {
 		return nil, err
 	}
 	dec := json.NewDecoder(strings.NewReader(body))
 	dec.UseNumber()
-	if err := dec.Decode(&m); err != nil || m != nil {
-		return m, err
+	var members map[string]any
+	if err := dec.Decode(&members); err != nil {
+		return nil, err
 	}
-	return nil, errors.New("it is null")
+	if members == nil {
+		return nil, errors.New("it is null")
+	}
+	return members, nil
 }
 
 func formMembers(body string) (map[string]any, error) {

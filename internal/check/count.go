@@ -10,10 +10,10 @@ import (
 
 const (
 	countTimeout = 30 * time.Second
-	// A count may fail while the database is locked, or lag behind the answers.
+	// lag is how long a count may fail, as while the database is locked, or be behind the answers.
 	lag           = time.Second
-	looksPerLag   = 20
-	unsettledLags = 5 // are allowed once objects are known to come late, if there is no --settle
+	looksPerLag   = 20 // how often it is tried in that time
+	unsettledLags = 5  // how many lags to wait if objects are known to come late and there is no --settle
 )
 
 // counter says how many objects exist.
@@ -24,7 +24,8 @@ func countBy(command string) counter {
 	return func(ctx context.Context) (int, error) {
 		var stdout, stderr tail
 		cmd := shell(command)()
-		cmd.Stdout, cmd.Stderr = &stdout, &stderr
+		cmd.Stdout = &stdout
+		cmd.Stderr = &stderr
 		proc, err := startProcess(cmd)
 		if err != nil {
 			return 0, err
@@ -58,8 +59,10 @@ func (p *play) countNow() {
 		limit = max(limit, p.Patience) // the command may ask a server that is starting
 	}
 	n, err := p.count(ctx)
-	for start := time.Now(); err != nil && time.Since(start) < limit && ctx.Err() == nil; n, err = p.count(ctx) {
+	start := time.Now()
+	for err != nil && time.Since(start) < limit && ctx.Err() == nil {
 		p.sleep(p.lag / looksPerLag)
+		n, err = p.count(ctx)
 	}
 	switch {
 	case err != nil:

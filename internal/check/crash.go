@@ -11,7 +11,7 @@ import (
 const (
 	kills           = 30
 	senders         = 8  // requests under way at a kill
-	answersToKill   = 4  // they show the server's pace, and must survive
+	answersToKill   = 4  // awaited before a kill; they show the server's pace, and their objects must survive
 	requestsPerKill = 16 // at most
 )
 
@@ -21,9 +21,11 @@ func (p *play) crashes() Finding {
 	if len(p.servers) == 0 {
 		return skipped("--run and --count")
 	}
-	var cutShort []bool // for each kill
+	var cutShort []bool // for each kill, whether a request was under way
 	f, judged := p.interruptions("Kills", p.kills, func(moment float64) (Finding, bool) {
-		victim := p.servers[len(p.paces)/2%len(p.servers)] // twice each, for both of aim's kinds of moment
+		// Each server is killed twice in a row, since aim alternates two kinds of moment.
+		killsSoFar := len(p.paces)
+		victim := p.servers[killsSoFar/2%len(p.servers)]
 		sent := p.killUnderLoad(victim, moment)
 		cutShort = append(cutShort, slices.ContainsFunc(sent, Exchange.failed))
 		return p.afterCrash(victim, sent)
@@ -34,8 +36,9 @@ func (p *play) crashes() Finding {
 	return f
 }
 
-// killUnderLoad kills the server at a moment between one answer and the next.
-func (p *play) killUnderLoad(victim *server, moment float64) (sent []Exchange) {
+// killUnderLoad kills the server at a moment between one answer and the next. It
+// returns all the requests that were sent.
+func (p *play) killUnderLoad(victim *server, moment float64) []Exchange {
 	answers := make(chan Exchange, requestsPerKill)
 	var unsent atomic.Int32
 	unsent.Store(requestsPerKill)
@@ -49,14 +52,15 @@ func (p *play) killUnderLoad(victim *server, moment float64) (sent []Exchange) {
 			}
 		})
 	}
-	sent = append(sent, <-answers)
+
+	sent := []Exchange{<-answers}
 	start := time.Now()
 	for len(sent) < answersToKill {
 		sent = append(sent, <-answers)
 	}
-	// The median of all rounds, so that one moment means one time.
 	p.paces = append(p.paces, time.Since(start)/(answersToKill-1))
-	p.waitExactly(time.Duration(moment * float64(median(p.paces))))
+	pace := median(p.paces) // of all rounds, so that a moment means the same delay in each
+	p.waitExactly(time.Duration(moment * float64(pace)))
 	unsent.Store(0)
 	p.err = victim.kill(p.ctx, deathTimeout)
 	load.Wait()
@@ -70,7 +74,7 @@ func (p *play) killUnderLoad(victim *server, moment float64) (sent []Exchange) {
 
 // afterCrash restarts and retries. It also says whether the crash fell between
 // some request's commit and its answer.
-func (p *play) afterCrash(victim *server, sent []Exchange) (_ Finding, committed bool) {
+func (p *play) afterCrash(victim *server, sent []Exchange) (Finding, bool) {
 	if p.err != nil {
 		return unexpected, false
 	}
@@ -89,7 +93,8 @@ func (p *play) afterCrash(victim *server, sent []Exchange) (_ Finding, committed
 	survived := p.objects - before
 	// A retry would make a lost object again under the same id, so look for it first.
 	if slices.ContainsFunc(sent, Exchange.namedByKey) {
-		if f := p.audit(pass); f == objectLost || f == notYetThere {
+		f := p.audit(pass)
+		if f == objectLost || f == notYetThere {
 			return f, false
 		}
 	}

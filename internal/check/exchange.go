@@ -23,7 +23,7 @@ type Exchange struct {
 	HungUp   bool   `json:"hung_up,omitempty"`
 }
 
-// draft is what a situation chooses of a request.
+// draft is a request before it is built: the parts of it that a situation chooses.
 type draft struct {
 	Key         string `json:"key"`
 	KeyHeader   string `json:"key_header,omitempty"` // if not the usual one
@@ -38,19 +38,36 @@ type draft struct {
 // bareKey is the key without the quotes that one situation adds.
 func (d draft) bareKey() string { return strings.Trim(d.Key, `"`) }
 
-// elsewhere is true of a request whose object --count need not see.
+// elsewhere is true of a request by the other client or to the other endpoint. --count
+// need not see the object that it makes.
 func (d draft) elsewhere() bool { return d.OtherClient || d.otherEndpoint }
 
 func (e Exchange) succeeded() bool { return e.Status/100 == 2 && !e.Refusal }
 
 func (e Exchange) created() bool { return e.succeeded() && e.ID != "" }
 
+func (e Exchange) lacksID() bool { return e.succeeded() && e.ID == "" }
+
 // namedByKey is true if a second object on this key would have the same id, as with --id none.
 func (e Exchange) namedByKey() bool { return strings.Contains(e.ID, e.bareKey()) }
 
-// refused leaves out the statuses that say nothing of the request itself.
+// refused is true of a 4xx, or of a 2xx with the --error-field. It leaves out 408 and
+// 429, which say nothing of the request itself.
 func (e Exchange) refused() bool {
-	return e.Refusal || e.Status/100 == 4 && e.Status != http.StatusRequestTimeout && e.Status != http.StatusTooManyRequests
+	if e.Status == http.StatusRequestTimeout || e.Status == http.StatusTooManyRequests {
+		return false
+	}
+	return e.Refusal || e.Status/100 == 4
+}
+
+// turnedAway is true of the statuses for a token or a quota that has run out.
+func (e Exchange) turnedAway() bool {
+	switch e.Status {
+	case http.StatusUnauthorized, http.StatusPaymentRequired, http.StatusForbidden, http.StatusTooManyRequests:
+		return true
+	default:
+		return false
+	}
 }
 
 // conflict is the refusal that says "this is done, or being done".

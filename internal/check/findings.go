@@ -2,7 +2,6 @@ package check
 
 import (
 	"slices"
-	"strings"
 )
 
 // Verdict is the judgement on a situation.
@@ -30,19 +29,35 @@ func unclear(why string) Finding  { return Finding{Unclear, "", why} }
 
 // worse returns the graver finding, or the first of two that are equally grave.
 func worse(a, b Finding) Finding {
-	rank := func(f Finding) int {
-		if f == raceErrors {
-			return 4
-		}
-		return map[Verdict]int{Pass: 1, Differs: 2, Unclear: 3, Unsafe: 5}[f.Verdict]
-	}
-	if rank(b) > rank(a) {
+	if b.severity() > a.severity() {
 		return b
 	}
 	return a
 }
 
-func (f Finding) sentence() string { return strings.TrimPrefix(f.Fault+": "+f.Advice, ": ") }
+func (f Finding) severity() int {
+	switch {
+	case f.Verdict == Unsafe:
+		return 5
+	case f == raceErrors: // unclear, but of a known cause
+		return 4
+	case f.Verdict == Unclear:
+		return 3
+	case f.Verdict == Differs:
+		return 2
+	case f.Verdict == Pass:
+		return 1
+	default:
+		return 0
+	}
+}
+
+func (f Finding) sentence() string {
+	if f.Fault == "" {
+		return f.Advice
+	}
+	return f.Fault + ": " + f.Advice
+}
 
 func (f Finding) harmless() bool { return f.Verdict == Pass || f.Verdict == Differs }
 

@@ -10,25 +10,31 @@ import (
 
 // What hang-ups and crashes share: choosing the moment, round after round.
 
-// aim chooses moments, as fractions of the time that a request takes. Every
-// second one is spread evenly. The others close in on the commit, because the
-// gap between an object and its key, however short, begins there.
+// aim chooses when to interrupt, as a fraction of the time that a request takes. Every
+// second moment is spread evenly. The others search for the commit, because a gap
+// between storing an object and storing its key, however short, begins there.
 type aim struct {
-	tries        int
-	commit, step float64
+	tries  int
+	commit float64 // the estimate of when the commit is
+	step   float64 // by how much the next result moves that estimate
 }
 
+func (a *aim) searching() bool { return a.tries%2 == 1 }
+
 func (a *aim) moment() float64 {
-	if a.tries%2 == 1 {
+	if a.searching() {
 		return a.commit
 	}
-	_, spread := math.Modf(float64(a.tries/2) * math.Phi) // each falls in one of the widest gaps left
+	// Each multiple of the golden ratio falls in one of the widest gaps left.
+	_, spread := math.Modf(float64(a.tries/2) * math.Phi)
 	return spread
 }
 
 // learn takes note of whether the last moment came after the commit.
 func (a *aim) learn(committed bool) {
-	if a.tries++; a.tries%2 == 1 {
+	searched := a.searching()
+	a.tries++
+	if !searched {
 		return
 	}
 	if committed {
@@ -39,62 +45,99 @@ func (a *aim) learn(committed bool) {
 	a.step = max(a.step*0.6, 1.0/64)
 }
 
-// interruptions plays up to n rounds, each of which interrupts requests at some
-// moment and says whether that came after a commit. It also returns the numbers
-// of the rounds that could be judged.
-func (p *play) interruptions(name string, n int, try func(moment float64) (_ Finding, committed bool)) (_ Finding, judged []int) {
+// interruption plays one round, in which it interrupts requests at a moment from aim.
+// It also says whether that moment came after a commit.
+type interruption func(moment float64) (f Finding, committed bool)
+
+// interruptions plays up to n rounds of try. It returns the worst finding, and the
+// numbers of the rounds that could be judged.
+func (p *play) interruptions(name string, n int, try interruption) (Finding, []int) {
 	if slices.ContainsFunc([]Finding{keyIgnored, keysPerInstance, hiddenDuplicate}, p.report.found) {
 		return leftOut("Duplicates are made even without this; mend that first."), nil
 	}
-	if p.latency == 0 { // "lost response" did not measure it, and may not have tried a retry
-		start := time.Now()
-		first := p.send(p.fresh())
-		p.latency = time.Since(start)
-		p.conflicts = first.created() && p.resend(first, p.again(first)).conflict()
-		p.audit(pass) // or its object would be taken for the first round's
+	if p.latency == 0 {
+		p.measureLatency()
 	}
-	worst, late := pass, 0
-	var slow []int // rounds in which a duplicate would have been put down to expiry
+
+	worst := pass
+	var judged []int
+	var slow []int   // rounds that took longer than a key lasts
+	expired := false // one of those made a duplicate, which expiry may explain
 	aim := aim{commit: 0.5, step: 0.25}
 	for i := 0; i < n && p.goesOn(worst); i++ {
 		p.progress(fmt.Sprintf(", %d of %d", i+1, n))
-		var committed bool
-		start, repeats := time.Now(), p.repeats
-		f := p.round(keyAfterCommit, func() (f Finding) {
-			f, committed = try(aim.moment())
-			if p.outlasts(time.Since(start)) {
-				slow = append(slow, i)
-			}
-			return f
-		})
-		// A refusal has no id, so only the count shows whether it stands for an object.
-		if due := countKeys(p.entries()); p.refusesRetries() && p.count != nil && f.harmless() && p.tally(due) < due {
-			f = keyBlocked
+		repeatsBefore := p.repeats
+		r := p.interrupt(try, aim.moment())
+		aim.learn(r.committed)
+		if r.slow {
+			slow = append(slow, i)
 		}
-		if f.Verdict != Unclear {
+		if r.finding.Verdict != Unclear {
 			judged = append(judged, i)
 		}
-		if f == outlasted {
-			late++
+		if r.finding == outlasted {
+			expired = true
 		}
-		// A lease slows just the rounds that meet the fault, so the others say nothing of it.
-		if f != outlasted || p.repeats > repeats {
-			worst = worse(worst, f)
+		// A slow round is passed over, unless it had to repeat a retry. Then a lock on
+		// the key may have slowed just the rounds that meet the fault.
+		if r.finding != outlasted || p.repeats > repeatsBefore {
+			worst = worse(worst, r.finding)
 		}
-		aim.learn(committed)
 	}
-	if late > 0 && worst.Verdict != Unsafe { // or only the rounds that came out well would count
+
+	// No slow round is judged then, or only those that came out well would count.
+	if expired && worst.Verdict != Unsafe {
 		judged = slices.DeleteFunc(judged, func(i int) bool { return slices.Contains(slow, i) })
 	}
 	p.note = fmt.Sprintf("%s judged: %d of %d.", name, len(judged), aim.tries)
-	if late > 0 {
+	if expired {
 		p.note += fmt.Sprintf(" Not judged: %d that took longer than --window, so expired keys may explain the extra objects."+
 			" Give the server and the check a longer window.", len(slow))
 	}
-	if late > 0 && len(judged) == 0 {
+	if expired && len(judged) == 0 {
 		return outlasted, nil
 	}
 	return worst, judged
+}
+
+// measureLatency learns what "lost response" would have, had it been played: how long a
+// request takes, and whether a plain retry is refused.
+func (p *play) measureLatency() {
+	start := time.Now()
+	first := p.send(p.fresh())
+	p.latency = time.Since(start)
+	p.conflicts = false
+	if first.created() {
+		p.conflicts = p.resend(first, p.again(first)).conflict()
+	}
+	p.audit(pass) // or its object would be taken for the first round's
+}
+
+// interrupted is the result of one round.
+type interrupted struct {
+	finding   Finding
+	committed bool // the interruption came after a commit
+	slow      bool // a key could have expired during the round
+}
+
+// interrupt plays one round of try, and audits it.
+func (p *play) interrupt(try interruption, moment float64) interrupted {
+	var r interrupted
+	start := time.Now()
+	r.finding = p.round(keyAfterCommit, func() Finding {
+		f, committed := try(moment)
+		r.committed = committed
+		r.slow = p.outlasts(time.Since(start))
+		return f
+	})
+	// A refusal has no id, so only the count shows whether it stands for an object.
+	if p.refusesRetries() && p.count != nil && r.finding.harmless() {
+		due := countKeys(p.entries())
+		if p.tally(due) < due {
+			r.finding = keyBlocked
+		}
+	}
+	return r
 }
 
 func countKeys(log []Exchange) int {
@@ -105,9 +148,11 @@ func countKeys(log []Exchange) int {
 	return len(keys)
 }
 
-// After this many retries that had to be repeated, a situation starts no further round.
+// enoughRepeats bounds a situation's requests: once this many retries have had to be
+// repeated, it starts no further round.
 const enoughRepeats = 48
 
+// goesOn says whether to play another round, given the worst finding so far.
 func (p *play) goesOn(f Finding) bool {
 	return f.harmless() && p.repeats < enoughRepeats && p.err == nil && p.ctx.Err() == nil
 }

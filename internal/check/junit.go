@@ -38,14 +38,20 @@ func (r Report) WriteJUnit(w io.Writer, runErr error) error {
 		runErr = r.Err()
 	}
 	if runErr != nil {
-		r.Results = append([]Result{{Situation: "the run", Finding: unclear(runErr.Error())}}, r.Results...)
+		run := Result{Situation: "the run", Finding: unclear(runErr.Error())}
+		r.Results = append([]Result{run}, r.Results...)
 	}
 	suite := junitSuite{
-		Name: "orderd check", Out: strings.Join(r.Unseen, "\n"),
-		Tests: len(r.Results), Failures: r.count(Unsafe), Errors: r.count(Unclear), Skipped: r.count(Skipped),
+		Name:     "orderd check",
+		Tests:    len(r.Results),
+		Failures: r.count(Unsafe),
+		Errors:   r.count(Unclear),
+		Skipped:  r.count(Skipped),
+		Out:      strings.Join(r.Unseen, "\n"),
 	}
 	for _, result := range r.Results {
-		c, note := junitCase{Name: result.Situation, Class: suite.Name}, &junitNote{result.sentence(), result.Received}
+		c := junitCase{Name: result.Situation, Class: suite.Name}
+		note := &junitNote{Message: result.sentence(), Text: result.Received}
 		switch result.Verdict {
 		case Unsafe:
 			c.Failure = note

@@ -9,33 +9,44 @@ import (
 	"github.com/google/uuid"
 )
 
-// ledger is where the log and the count stood when they last agreed. All that
-// came since is held together, because an object may appear in a later round
-// than its request.
-type ledger struct{ logged, counted int }
+// ledger is a point at which the log and the count agreed. An audit covers all that
+// came since, because an object may appear in a later round than its request.
+type ledger struct {
+	logged  int // the length of the log
+	counted int // the number of objects
+}
 
-func (p *play) openLedger() { p.ledger = ledger{len(p.log), p.objects} }
+func (p *play) openLedger() { p.ledger = ledger{logged: len(p.log), counted: p.objects} }
 
+// entries are the exchanges since the ledger was opened.
 func (p *play) entries() []Exchange { return p.log[p.ledger.logged:] }
 
 // tally returns how many objects the entries made, giving the count time to
 // reach what is due.
 func (p *play) tally(due int) int {
 	made := func() int { return p.objects - p.ledger.counted }
-	p.lags = p.lags || slices.ContainsFunc(p.log, func(e Exchange) bool { return e.Status == http.StatusAccepted })
+	if slices.ContainsFunc(p.log, func(e Exchange) bool { return e.Status == http.StatusAccepted }) {
+		p.lags = true
+	}
 	limit := max(p.Settle, p.lag)
 	if p.lags && p.Settle == 0 {
 		limit = unsettledLags * p.lag
 	}
+
 	p.countNow()
-	start, first := time.Now(), p.objects
-	for last := false; p.count != nil && made() < due && !last && p.err == nil && p.ctx.Err() == nil; {
+	first := p.objects
+	start := time.Now()
+	for p.count != nil && made() < due && p.err == nil && p.ctx.Err() == nil {
 		p.sleep(p.lag / looksPerLag)
-		last = time.Since(start) > limit
+		lastTry := time.Since(start) > limit // decided first, so that one count starts after the limit
 		p.countNow()
+		if lastTry {
+			break
+		}
 	}
 	if p.objects > first {
-		p.lags, p.longestLag = true, max(p.longestLag, time.Since(start))
+		p.lags = true
+		p.longestLag = max(p.longestLag, time.Since(start))
 	}
 	return made()
 }
@@ -47,14 +58,15 @@ func (p *play) settle() {
 	}
 }
 
-// audit holds what was made against what was answered. tooMany is the finding
-// if more was made.
+// audit compares the count with what the answers explain. It returns tooMany if more
+// objects were made, and the zero Finding if they agree.
 func (p *play) audit(tooMany Finding) Finding {
 	if p.count == nil || len(p.entries()) == 0 {
 		return Finding{}
 	}
 	least, most := accountedFor(p.entries())
-	switch made := p.tally(least); {
+	made := p.tally(least)
+	switch {
 	case made > most:
 		return tooMany
 	case made < least && p.lags && p.Settle == 0:
@@ -65,12 +77,14 @@ func (p *play) audit(tooMany Finding) Finding {
 	return Finding{}
 }
 
-// round plays try, and audits it.
+// round plays try, and audits it. A duplicate that expiry may explain is not held
+// against the server, in this round or a later one.
 func (p *play) round(tooMany Finding, try func() Finding) Finding {
 	start := time.Now()
 	f := try()
 	took := time.Since(start)
-	if f = worse(f, p.audit(tooMany)); f.duplicate() && p.outlasts(took) {
+	f = worse(f, p.audit(tooMany))
+	if f.duplicate() && p.outlasts(took) {
 		p.settle()
 		p.countNow()
 		p.openLedger()
@@ -90,22 +104,22 @@ func accountedFor(log []Exchange) (least, most int) {
 		key, id   string
 		elsewhere bool
 	}
-	objects, answered, inDoubt := map[object]bool{}, map[string]bool{}, map[string]bool{}
+	objects := map[object]bool{}
+	inDoubt := map[string]bool{} // by key
 	for _, e := range log {
-		switch key := e.bareKey(); {
+		key := e.bareKey()
+		switch {
 		case e.succeeded():
-			objects[object{key, e.ID, e.elsewhere()}], answered[key] = true, true
+			objects[object{key, e.ID, e.elsewhere()}] = true
 		case !e.refused():
 			inDoubt[key] = true
 		}
 	}
 	for o := range objects {
+		delete(inDoubt, o.key)
 		if !o.elsewhere && o.id != "" {
 			least++
 		}
-	}
-	for key := range answered {
-		delete(inDoubt, key)
 	}
 	return least, len(objects) + len(inDoubt)
 }
@@ -117,14 +131,16 @@ func (p *play) resend(first Exchange, d draft) Exchange {
 		return p.send(d)
 	}
 	e, grew := p.sendAndCount(d)
-	if e.ID = first.ID; grew {
+	e.ID = first.ID
+	if grew {
 		e.ID = uuid.NewString()
 	}
 	p.log[len(p.log)-1] = e
 	return e
 }
 
-func (p *play) sendAndCount(d draft) (_ Exchange, grew bool) {
+// sendAndCount sends d, and says whether the count grew.
+func (p *play) sendAndCount(d draft) (Exchange, bool) {
 	due, _ := accountedFor(p.entries())
 	before := p.tally(due)
 	e := p.send(d)

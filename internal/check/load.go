@@ -1,7 +1,6 @@
 package check
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -25,26 +24,43 @@ var headerName = regexp.MustCompile("^[A-Za-z0-9!#$%&'*+.^_`|~-]+$")
 // Load reads the files that t names, and says what is wrong with t. It accepts
 // a t without URLs only if no endpoint was described.
 func (t *Target) Load() error {
-	if err := t.checkSkips(); err != nil || !t.given() {
+	if err := t.checkSkips(); err != nil {
 		return err
 	}
+	if !t.given() {
+		return nil
+	}
 	t.Method = strings.ToUpper(t.Method)
+	if err := t.readBodies(); err != nil {
+		return err
+	}
+	if len(t.URLs) == 0 || t.Body == "" || t.OtherBody == "" {
+		return errors.New("to try an endpoint, give all of --url (or ORDERD_URL), --body and --other-body; to try orderd, none")
+	}
+	checks := []func() error{t.checkURLs, t.checkRequests, t.checkCommands, t.checkTimes, t.checkBodies, t.checkKeyField}
+	for _, check := range checks {
+		if err := check(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// readBodies replaces each body that is given as @FILE with that file's text.
+func (t *Target) readBodies() error {
 	for _, body := range []*string{&t.Body, &t.OtherBody, &t.InvalidBody, &t.OtherURLBody} {
 		if file, ok := strings.CutPrefix(*body, "@"); ok {
 			content, err := os.ReadFile(file)
 			if err != nil {
 				return err
 			}
-			*body = strings.TrimPrefix(string(content), "\ufeff")
+			*body = strings.TrimPrefix(string(content), "\ufeff") // a byte-order mark
 		}
 		if t.Form {
 			*body = strings.TrimSpace(*body) // or a file's last newline would be part of a value
 		}
 	}
-	if len(t.URLs) == 0 || t.Body == "" || t.OtherBody == "" {
-		return errors.New("to try an endpoint, give all of --url (or ORDERD_URL), --body and --other-body; to try orderd, none")
-	}
-	return cmp.Or(t.checkURLs(), t.checkRequests(), t.checkCommands(), t.checkTimes(), t.checkBodies(), t.checkKeyField())
+	return nil
 }
 
 func (t *Target) checkSkips() error {
@@ -60,7 +76,8 @@ func (t *Target) checkSkips() error {
 	return nil
 }
 
-// sameName lets a name be written without the need for quotes, as lost-response.
+// sameName matches the names of situations by their letters alone, so that
+// "lost response" can be written without quotes, as lost-response.
 func sameName(a string) func(string) bool {
 	letters := strings.NewReplacer(" ", "", ",", "", "-", "", "_", "").Replace
 	return func(b string) bool { return strings.EqualFold(letters(a), letters(b)) }
@@ -69,7 +86,7 @@ func sameName(a string) func(string) bool {
 func (t *Target) checkURLs() error {
 	for i, address := range t.URLs {
 		switch {
-		case !isHTTP(address) || !isHTTP(cmp.Or(t.OtherURL, address)):
+		case !isHTTP(address), t.OtherURL != "" && !isHTTP(t.OtherURL):
 			return errors.New("--url and --other-url take an address that starts with http:// or https://")
 		case address == t.OtherURL:
 			return errors.New("--other-url must differ from --url")
@@ -84,14 +101,16 @@ func (t *Target) checkURLs() error {
 
 func (t *Target) checkRequests() error {
 	for _, line := range slices.Concat(t.Headers, t.OtherClient, []string{t.KeyHeader + ":"}) {
-		if name, _, ok := strings.Cut(line, ":"); !ok || !headerName.MatchString(name) {
+		name, _, ok := strings.Cut(line, ":")
+		if !ok || !headerName.MatchString(name) {
 			return errors.New("write a header as 'Name: value', and --key-header as a name alone")
 		}
 	}
+	isNew := func(header string) bool { return !slices.Contains(t.Headers, header) }
 	switch {
 	case !slices.Contains([]string{http.MethodPost, http.MethodPut, http.MethodPatch}, t.Method):
 		return errors.New("--method takes POST, PUT or PATCH")
-	case len(t.OtherClient) > 0 && !slices.ContainsFunc(t.OtherClient, func(h string) bool { return !slices.Contains(t.Headers, h) }):
+	case len(t.OtherClient) > 0 && !slices.ContainsFunc(t.OtherClient, isNew):
 		return errors.New("--other-client-header must differ from --header, or it is the same client")
 	case t.ErrorField != "" && slices.Contains(strings.Split(t.ErrorField, "."), ""):
 		return errors.New("--error-field takes a name, or names with dots between them, such as data.pay.errors")
@@ -132,15 +151,10 @@ func (t *Target) checkTimes() error {
 }
 
 func (t *Target) checkBodies() error {
-	_, bodyErr := t.members(t.Body)
-	_, otherErr := t.members(t.OtherBody)
-	switch err := cmp.Or(bodyErr, otherErr); {
-	case err != nil && t.Form:
-		return fmt.Errorf("with --form, --body and --other-body must each be like a=1&b=2: %w", err)
-	case err != nil && strings.Contains(t.Body+t.OtherBody, keyMark):
-		return fmt.Errorf("--body and --other-body must each be a JSON object, with {{key}} inside a string, unless you give --form: %w", err)
-	case err != nil:
-		return fmt.Errorf("--body and --other-body must each be a JSON object, in UTF-8, unless you give --form: %w", err)
+	for _, body := range []string{t.Body, t.OtherBody} {
+		if _, err := t.members(body); err != nil {
+			return t.explainBadBody(err)
+		}
 	}
 	body, _ := t.members(t.withKey(t.Body, "key"))
 	other, _ := t.members(t.withKey(t.OtherBody, "key"))
@@ -148,6 +162,17 @@ func (t *Target) checkBodies() error {
 		return errors.New("--other-body must differ from --body in some value, other than the key")
 	}
 	return nil
+}
+
+func (t *Target) explainBadBody(err error) error {
+	switch {
+	case t.Form:
+		return fmt.Errorf("with --form, --body and --other-body must each be like a=1&b=2: %w", err)
+	case strings.Contains(t.Body+t.OtherBody, keyMark):
+		return fmt.Errorf("--body and --other-body must each be a JSON object, with {{key}} inside a string, unless you give --form: %w", err)
+	default:
+		return fmt.Errorf("--body and --other-body must each be a JSON object, in UTF-8, unless you give --form: %w", err)
+	}
 }
 
 // checkKeyField makes sure that every body has room for the key.

@@ -9,7 +9,9 @@ const (
 	maxNumbers = 3 // of a body's numbers, how many are tried
 
 	// A 64-bit float reads the first two as one number, and the third as another.
-	huge, hugePlusOne, farFromHuge = "9007199254740992", "9007199254740993", "8007199254740992"
+	huge        = "9007199254740992"
+	hugePlusOne = "9007199254740993"
+	farFromHuge = "8007199254740992"
 
 	twentiethDecimal = "00000000000000000001"
 )
@@ -26,8 +28,9 @@ func (p *play) closeNumbers() Finding {
 		for _, point := range []string{"", ".0"} {
 			worst = worse(worst, p.neighbours(at, huge+point, hugePlusOne+point, farFromHuge+point))
 		}
-		worst = worse(worst, p.lastDecimal(at, at.in(p.Body)))
-		if number := at.in(p.Body); !strings.Contains(number, ".") {
+		number := at.in(p.Body)
+		worst = worse(worst, p.lastDecimal(at, number))
+		if !strings.Contains(number, ".") {
 			worst = worse(worst, p.lastDecimal(at, number+".0"))
 		}
 		if worst.Verdict == Unsafe {
@@ -37,42 +40,48 @@ func (p *play) closeNumbers() Finding {
 	return worst
 }
 
-// neighbours sends number at a place in the body, and then near on the same key.
+// neighbours puts number in the body and sends it, and then sends near on the same key.
 // It is skipped if the server refuses number, or cannot even tell it from far.
-func (p *play) neighbours(at place, number, near, far string) Finding {
+func (p *play) neighbours(at span, number, near, far string) Finding {
 	first := p.send(p.freshWith(at.replace(p.Body, number)))
-	switch {
-	case !first.created() && (number == at.in(p.Body) || first.Status == http.StatusTooManyRequests):
-		return unexpected // the number is not why
-	case !first.created():
+	if !first.created() {
+		if number == at.in(p.Body) || first.Status == http.StatusTooManyRequests {
+			return unexpected // the number is not why it failed
+		}
 		if first.refused() {
 			p.note = "Some of the numbers tried were refused on a new key, which is fine: a server need not take them."
 		}
 		return Finding{Verdict: Skipped}
 	}
-	again := func(number string) Finding {
+
+	retryWith := func(number string) Finding {
 		d := p.again(first)
 		d.template = at.replace(p.Body, number)
-		return outcomes{floatHash, payloadInKey, pass}.of(first, p.resend(first, d))
+		second := p.resend(first, d)
+		return outcomes{sameID: floatHash, newID: payloadInKey, refused: pass}.of(first, second)
 	}
-	switch f := again(near); {
-	case f != floatHash:
+	if f := retryWith(near); f != floatHash {
 		return f
-	case again(far) == floatHash:
+	}
+	if f := retryWith(far); f == floatHash {
 		return Finding{Verdict: Skipped}
 	}
+
 	// To overlook so small a change does harm only if the server would have kept it.
-	if e := p.send(p.freshWith(at.replace(p.Body, near))); !e.created() || !strings.Contains(e.Response, strings.TrimSuffix(near, ".0")) {
+	e := p.send(p.freshWith(at.replace(p.Body, near)))
+	kept := e.created() && strings.Contains(e.Response, strings.TrimSuffix(near, ".0"))
+	if !kept {
 		return floatRounding
 	}
 	return floatHash
 }
 
-// lastDecimal is for a server that refuses huge numbers.
-func (p *play) lastDecimal(at place, number string) Finding {
+// lastDecimal changes a far decimal place, which works on a server that refuses huge numbers.
+func (p *play) lastDecimal(at span, number string) Finding {
 	near := number + twentiethDecimal
 	if !strings.Contains(number, ".") {
 		near = number + "." + twentiethDecimal
 	}
-	return p.neighbours(at, number, near, "1"+strings.TrimPrefix(number, "-"))
+	far := "1" + strings.TrimPrefix(number, "-")
+	return p.neighbours(at, number, near, far)
 }

@@ -3,7 +3,6 @@ package check
 import (
 	"context"
 	"errors"
-	"net/http"
 	"slices"
 	"time"
 )
@@ -14,24 +13,27 @@ type play struct {
 	ctx      context.Context
 	progress func(step string)
 
-	log     []Exchange
+	log     []Exchange // all that this situation has sent
 	ledger  ledger
-	paces   []time.Duration // the time between answers, before each kill
+	paces   []time.Duration // for each kill so far, the time between answers before it
 	repeats int             // retries that had to be sent again
 	note    string          // for the result
 	err     error           // of --count or --run; it ends the run
 }
 
-func (p *play) play(s situation, result *Result) {
+// play plays a situation, and checks its finding against the count.
+func (p *play) play(s situation) Result {
 	p.progress("")
 	p.countNow()
 	p.openLedger()
 	before := p.objects
+
 	var f Finding
 	if p.err == nil {
 		f = p.confirmed(s.play(p))
 	}
-	if p.count != nil && p.err == nil && len(p.log) > 0 {
+	counted := p.count != nil && len(p.log) > 0
+	if counted && p.err == nil {
 		p.settle()
 		if f.Verdict == Unsafe || f.Verdict == Unclear {
 			p.countNow()
@@ -39,48 +41,58 @@ func (p *play) play(s situation, result *Result) {
 			f = worse(f, p.audit(s.tooMany))
 		}
 	}
+
+	result := Result{Situation: s.name, Sent: s.sent, Received: summarize(p.log), Exchanges: p.log}
+	afterKill := len(p.paces) > 0
 	switch {
-	case errors.Is(p.err, errCountFell) && len(p.paces) > 0:
+	case errors.Is(p.err, errCountFell) && afterKill:
 		f = dataLost
 	case p.err != nil:
 		f = unclear(p.err.Error())
-	case p.count != nil && len(p.log) > 0:
+	case counted:
 		result.Made = new(p.objects - before)
 	}
 	if f.Verdict != Unsafe { // a fault is explained by its advice
 		result.Note = p.note
 	}
-	result.Finding, result.Received, result.Exchanges = p.cause(f), summarize(p.log), p.log
+	result.Finding = p.cause(f)
+	return result
 }
 
 // confirmed keeps a finding that rests on a refusal only if a new key still
 // works. A token or a quota that has run out is refused too.
 func (p *play) confirmed(f Finding) Finding {
-	odd := func(e Exchange) bool { return e.denied() && !e.mismatch() }
-	if (f == retryDenied || f.Verdict == Differs && odd(p.log[len(p.log)-1])) && !p.send(p.fresh()).succeeded() {
+	restsOnRefusal := f == retryDenied
+	if f.Verdict == Differs {
+		last := p.log[len(p.log)-1]
+		restsOnRefusal = restsOnRefusal || (last.denied() && !last.mismatch())
+	}
+	if !restsOnRefusal {
+		return f
+	}
+	if !p.send(p.fresh()).succeeded() {
 		return cutOff
 	}
 	return f
 }
 
-// cause gives a finding the name of what explains it.
+// cause replaces a finding with its root cause, if the log or an earlier situation shows one.
 func (p *play) cause(f Finding) Finding {
-	turnedAway := func(e Exchange) bool {
-		return slices.Contains([]int{http.StatusUnauthorized, http.StatusPaymentRequired, http.StatusForbidden, http.StatusTooManyRequests}, e.Status)
-	}
 	var causes []Finding
 	switch {
 	case f.duplicate():
 		causes = []Finding{keyIgnored, keysPerInstance}
 	case f == rawBytes || f == nullDistinct || f == inFlight:
 		causes = []Finding{retryRefused, retryDenied}
-	case f == unexpected && slices.ContainsFunc(p.log, turnedAway):
+	case f == unexpected && slices.ContainsFunc(p.log, Exchange.turnedAway):
 		return cutOff
-	case f == unexpected && slices.ContainsFunc(p.log, func(e Exchange) bool { return e.succeeded() && !e.created() }):
+	case f == unexpected && slices.ContainsFunc(p.log, Exchange.lacksID):
 		return answerWithoutID
 	}
-	if i := slices.IndexFunc(causes, p.report.found); i >= 0 {
-		return causes[i]
+	for _, cause := range causes {
+		if p.report.found(cause) {
+			return cause
+		}
 	}
 	return f
 }

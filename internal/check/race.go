@@ -27,30 +27,39 @@ func (p *play) raceOfTwo() Finding {
 
 // races sends one key with the usual body and with rival, which may be the same.
 func (p *play) races(rival string) Finding {
-	sizes, tooMany := slices.Repeat([]int{racers}, races), hiddenDuplicate
+	sizes := slices.Repeat([]int{racers}, races)
 	if len(p.URLs) > 1 {
 		sizes = append(sizes, slices.Repeat([]int{len(p.URLs)}, duels)...)
 		p.note = fmt.Sprintf("Each key is one race: %d of %d requests, then %d of one request for each instance.", races, racers, duels)
 	}
+	tooMany := hiddenDuplicate
 	if p.noID() && !p.report.found(hiddenDuplicate) {
 		tooMany = checkThenInsert
 	}
 	return p.round(tooMany, func() Finding {
 		worst := pass
 		for _, size := range sizes {
-			requests := slices.Repeat([]draft{p.fresh()}, size)
-			for i := range requests {
-				requests[i].instance = i * len(p.URLs) / size
-				if i%2 == 1 {
-					requests[i].template = rival
-				}
-			}
-			if worst = worse(worst, judgeRace(p.race(requests))); !worst.harmless() && worst != raceErrors {
+			answers := p.race(p.racingDrafts(size, rival))
+			worst = worse(worst, judgeRace(answers))
+			if !worst.harmless() && worst != raceErrors {
 				break
 			}
 		}
 		return worst
 	})
+}
+
+// racingDrafts makes n requests on one new key, spread over the instances. Every second
+// one has the body rival.
+func (p *play) racingDrafts(n int, rival string) []draft {
+	drafts := slices.Repeat([]draft{p.fresh()}, n)
+	for i := range drafts {
+		drafts[i].instance = i * len(p.URLs) / n
+		if i%2 == 1 {
+			drafts[i].template = rival
+		}
+	}
+	return drafts
 }
 
 // race sends the requests together: each holds its body back until all are connected.
@@ -63,8 +72,11 @@ func (p *play) race(requests []draft) []Exchange {
 	for i, d := range requests {
 		done.Go(func() {
 			ready := sync.OnceFunc(connected.Done)
-			defer ready()
-			answers[i] = p.exchange(d, func() { ready(); <-start.Done() })
+			defer ready() // also if it cannot connect
+			answers[i] = p.exchange(d, func() {
+				ready()
+				<-start.Done()
+			})
 		})
 	}
 	connected.Wait()
@@ -79,10 +91,12 @@ func judgeRace(answers []Exchange) Finding {
 	if i := slices.IndexFunc(answers, Exchange.created); i >= 0 {
 		winner = answers[i]
 	}
-	ids, instances := map[string]bool{}, map[int]bool{}
+	ids := map[string]bool{}
+	instances := map[int]bool{}
 	for _, e := range answers {
 		if e.created() {
-			ids[e.ID], instances[e.instance] = true, true
+			ids[e.ID] = true
+			instances[e.instance] = true
 		}
 	}
 	some := func(match func(Exchange) bool) bool { return slices.ContainsFunc(answers, match) }

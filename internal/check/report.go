@@ -52,7 +52,8 @@ func (r Report) found(f Finding) bool {
 	return slices.ContainsFunc(r.Results, func(result Result) bool { return result.Finding == f })
 }
 
-func (r Report) count(v Verdict) (n int) {
+func (r Report) count(v Verdict) int {
+	n := 0
 	for _, result := range r.Results {
 		if result.Verdict == v {
 			n++
@@ -64,40 +65,62 @@ func (r Report) count(v Verdict) (n int) {
 // maxListed is how many answers fit on a line.
 const maxListed = 6
 
-// summarize tells what came back. A letter stands for each id; many answers are counted.
+// summarize tells what came back, in one line.
 func summarize(log []Exchange) string {
-	var ids, answers []string
-	counts := map[string]int{}
+	var ids []string
 	for _, e := range log {
-		answer := strconv.Itoa(e.Status)
-		switch {
-		case e.HungUp:
-			answer = "hung up"
-		case e.Error != "":
-			answer = "no answer"
-		case e.Refusal:
-			answer += " refused"
+		if e.created() && !slices.Contains(ids, e.ID) {
+			ids = append(ids, e.ID)
 		}
-		counts[answer]++
-		if e.Key != log[0].Key && len(log) == 3 && log[1].Key == log[0].Key {
+	}
+	if len(log) <= maxListed {
+		return listAnswers(log, ids)
+	}
+	return fmt.Sprintf("%s; keys %d, ids %d", countAnswers(log), countKeys(log), len(ids))
+}
+
+// listAnswers gives each answer in order, with a letter for its id: "201 A, 201 A".
+func listAnswers(log []Exchange, ids []string) string {
+	// A key that is used twice may be followed by one request that tries a new key.
+	endsWithNewKey := len(log) == 3 && log[1].Key == log[0].Key
+	var answers []string
+	for _, e := range log {
+		answer := describe(e)
+		if endsWithNewKey && e.Key != log[0].Key {
 			answer = "on a new key " + answer
 		}
 		if e.created() {
-			if !slices.Contains(ids, e.ID) {
-				ids = append(ids, e.ID)
-			}
 			answer += fmt.Sprintf(" %c", 'A'+slices.Index(ids, e.ID))
 		}
 		answers = append(answers, answer)
 	}
-	if len(log) <= maxListed {
-		return strings.Join(answers, ", ")
+	return strings.Join(answers, ", ")
+}
+
+// countAnswers counts the answers of each kind: "24×201, 24×422".
+func countAnswers(log []Exchange) string {
+	counts := map[string]int{}
+	for _, e := range log {
+		counts[describe(e)]++
 	}
-	answers = answers[:0]
+	var kinds []string
 	for _, answer := range slices.Sorted(maps.Keys(counts)) {
-		answers = append(answers, fmt.Sprintf("%d×%s", counts[answer], answer))
+		kinds = append(kinds, fmt.Sprintf("%d×%s", counts[answer], answer))
 	}
-	return fmt.Sprintf("%s; keys %d, ids %d", strings.Join(answers, ", "), countKeys(log), len(ids))
+	return strings.Join(kinds, ", ")
+}
+
+func describe(e Exchange) string {
+	switch {
+	case e.HungUp:
+		return "hung up"
+	case e.Error != "":
+		return "no answer"
+	case e.Refusal:
+		return strconv.Itoa(e.Status) + " refused"
+	default:
+		return strconv.Itoa(e.Status)
+	}
 }
 
 // WriteJSON writes the report for a program; with verbose, also the exchanges.
@@ -144,18 +167,11 @@ func (r Report) WriteText(w io.Writer, verbose bool) error {
 		if result.Note != "" {
 			line("         %s", result.Note)
 		}
+		if !verbose {
+			continue
+		}
 		for _, e := range result.Exchanges {
-			if !verbose {
-				break
-			}
-			who := ""
-			if e.KeyHeader != "" {
-				who = " in " + e.KeyHeader
-			}
-			if e.OtherClient {
-				who = ", as the other client"
-			}
-			line("         > %s %s, key %s%s: %s", e.Method, e.URL, e.Key, who, e.Body)
+			line("         > %s %s, key %s: %s", e.Method, e.URL, describeKey(e), e.Body)
 			line("         < %s %s", cmp.Or(e.Error, strconv.Itoa(e.Status)), e.Response)
 		}
 	}
@@ -167,6 +183,18 @@ func (r Report) WriteText(w io.Writer, verbose bool) error {
 	}
 	_, err := io.WriteString(w, text.String())
 	return err
+}
+
+// describeKey is a request's key, and anything unusual in how it was sent.
+func describeKey(e Exchange) string {
+	switch {
+	case e.OtherClient:
+		return e.Key + ", as the other client"
+	case e.KeyHeader != "":
+		return e.Key + " in " + e.KeyHeader
+	default:
+		return e.Key
+	}
 }
 
 // printable keeps a server's text from steering the terminal.

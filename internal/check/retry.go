@@ -19,7 +19,7 @@ func (p *play) lostResponse() Finding {
 
 // plainRetry keeps the first response, to compare the second with it.
 func (p *play) plainRetry() Finding {
-	f, first, second := p.reuse(func(*draft) {}, outcomes{pass, keyIgnored, retryDenied})
+	f, first, second := p.reuse(func(*draft) {}, outcomes{sameID: pass, newID: keyIgnored, refused: retryDenied})
 	switch {
 	case second.conflict():
 		return retryRefused
@@ -40,7 +40,8 @@ func (p *play) plainRetry() Finding {
 // remembers says whether the instance that answered first knows its key.
 func (p *play) remembers(first Exchange) bool {
 	second := p.resend(first, first.draft)
-	return second.created() && second.ID == first.ID || second.conflict() || second.mismatch()
+	replayed := second.created() && second.ID == first.ID
+	return replayed || second.conflict() || second.mismatch()
 }
 
 // headerThatWorks tries the other names that keys commonly go by.
@@ -51,7 +52,8 @@ func (p *play) headerThatWorks() string {
 		}
 		d := p.fresh()
 		d.KeyHeader = name
-		if first := p.send(d); first.created() && p.remembers(first) {
+		first := p.send(d)
+		if first.created() && p.remembers(first) {
 			return name
 		}
 	}
@@ -62,34 +64,59 @@ func (p *play) refusesRetries() bool {
 	return p.conflicts || p.report.found(retryRefused) || p.report.found(retryDenied)
 }
 
-// retry sends each request again until it gets a result, as a client would. If
-// the server refuses every retry, then a refusal is its result.
-func (p *play) retry(requests []Exchange, refusesRetries bool) (answers []Exchange, _ Finding) {
-	settled := func(e Exchange) bool { return e.created() || refusesRetries && e.refused() }
+// retry sends each request again until it gets a result, as a client would, and returns
+// those results. If the server refuses every retry, then a refusal is its result.
+func (p *play) retry(requests []Exchange, refusesRetries bool) ([]Exchange, Finding) {
+	settled := func(e Exchange) bool { return e.created() || (refusesRetries && e.refused()) }
+	var answers []Exchange
 	f := pass
-	for _, e := range requests {
-		e = p.send(p.again(e))
-		// The last try starts once the patience is over.
-		end, pause := time.Now().Add(p.Patience), firstRetryPause
-		for last := false; !settled(e) && !last && p.ctx.Err() == nil; pause = min(2*pause, p.Patience/4) {
-			if e.denied() {
-				f = retryDenied
-			} else if e.refused() {
-				f = worse(f, blockedAWhile)
-			}
-			p.sleep(min(pause, time.Until(end)))
-			last = !time.Now().Before(end)
-			p.repeats++
-			e = p.send(p.again(e))
+	for _, request := range requests {
+		e, onTheWay := p.retryUntil(request, settled)
+		if !settled(e) {
+			return answers, p.judgeUnsettled(e)
 		}
-		switch {
-		case settled(e):
-			answers = append(answers, e)
-		case e.Status != http.StatusTooManyRequests && !e.succeeded() && p.worksAfresh(e.draft):
-			return answers, keyBlocked
-		default:
-			return answers, unexpected
+		answers = append(answers, e)
+		if onTheWay == retryDenied {
+			f = retryDenied
+		} else {
+			f = worse(f, onTheWay)
 		}
 	}
 	return answers, f
+}
+
+// retryUntil retries with backoff until the answer is settled, or --patience is over.
+// It returns the last answer, and a finding for the refusals before it.
+func (p *play) retryUntil(request Exchange, settled func(Exchange) bool) (Exchange, Finding) {
+	f := pass
+	e := p.send(p.again(request))
+	deadline := time.Now().Add(p.Patience)
+	pause := firstRetryPause
+	for !settled(e) && p.ctx.Err() == nil {
+		if e.denied() {
+			f = retryDenied
+		} else if e.refused() {
+			f = worse(f, blockedAWhile)
+		}
+		p.sleep(min(pause, time.Until(deadline)))
+		lastTry := !time.Now().Before(deadline) // decided first, so that one try starts after the deadline
+		p.repeats++
+		e = p.send(p.again(e))
+		if lastTry {
+			break
+		}
+		pause = min(2*pause, p.Patience/4)
+	}
+	return e, f
+}
+
+// judgeUnsettled finds out whether it is the key that keeps a retry from succeeding.
+func (p *play) judgeUnsettled(e Exchange) Finding {
+	if e.Status == http.StatusTooManyRequests || e.succeeded() {
+		return unexpected
+	}
+	if p.worksAfresh(e.draft) {
+		return keyBlocked
+	}
+	return unexpected
 }

@@ -18,17 +18,19 @@ type checker struct {
 	count   counter   // nil without --count
 	servers []*server // one for each --run
 
-	// The constants of these names, which tests lower.
+	// These start as the constants of the same names. Tests lower them.
 	kills int
 	lag   time.Duration
 
-	client     *http.Client
-	turn       atomic.Int32  // of the instances
+	client *http.Client
+	turn   atomic.Int32 // picks the instance for each new key, round robin
+
+	// What the run has learned so far.
 	latency    time.Duration // from sending a new key to the start of its answer
 	conflicts  bool          // a plain retry gets 409, as seen outside "lost response"
 	objects    int           // by the last count
 	lags       bool          // objects may appear after their answers
-	longestLag time.Duration
+	longestLag time.Duration // the longest that one took to appear
 	report     Report
 }
 
@@ -77,9 +79,10 @@ func (c *checker) run(ctx context.Context, progress Progress) (Report, error) {
 		if slices.ContainsFunc(c.Skip, sameName(s.name)) {
 			result.Finding = leftOut("Left out by --skip.")
 		} else if !stopped {
-			p := &play{checker: c, ctx: ctx, progress: func(step string) { progress(s.name+step, i, len(all)) }}
-			p.play(s, &result)
-			stopped = p.err != nil || s.essential && result.Verdict == Unclear
+			p := &play{checker: c, ctx: ctx}
+			p.progress = func(step string) { progress(s.name+step, i, len(all)) }
+			result = p.play(s)
+			stopped = p.err != nil || (s.essential && result.Verdict == Unclear)
 		}
 		if ctx.Err() != nil {
 			return Report{}, errInterrupted
@@ -91,7 +94,8 @@ func (c *checker) run(ctx context.Context, progress Progress) (Report, error) {
 }
 
 // unseen says what this run cannot find, so that a pass claims no more than was tried.
-func (c *checker) unseen() (lines []string) {
+func (c *checker) unseen() []string {
+	var lines []string
 	if c.count == nil {
 		lines = append(lines, "Without --count, only answers were judged: a duplicate that no answer shows, as after a hang-up, was not looked for.")
 	}

@@ -6,7 +6,6 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -34,7 +33,8 @@ func (p *play) fresh() draft { return p.freshWith(p.Body) }
 
 func (p *play) freshWith(body string) draft {
 	key := uuid.NewString()
-	return draft{Key: key, template: p.withKey(body, key), instance: int(p.turn.Add(1)-1) % len(p.URLs)}
+	turn := int(p.turn.Add(1) - 1)
+	return draft{Key: key, template: p.withKey(body, key), instance: turn % len(p.URLs)}
 }
 
 // again is the retry of e, which goes to the next instance.
@@ -43,6 +43,7 @@ func (p *play) again(e Exchange) draft {
 	return e.draft
 }
 
+// send sends a request, and logs it with its answer.
 func (p *play) send(d draft) Exchange {
 	e := p.exchange(d, func() {})
 	p.log = append(p.log, e)
@@ -55,24 +56,29 @@ func (p *play) sendWhenUp(d draft) Exchange {
 	if len(p.servers) > 0 {
 		limit = startTimeout
 	}
-	for start, pause := time.Now(), pollPause; ; pause = min(2*pause, time.Second) {
+	start := time.Now()
+	pause := pollPause
+	for {
 		e := p.send(d)
-		if e.Status != http.StatusServiceUnavailable && e.Status != http.StatusBadGateway || time.Since(start) > limit {
+		starting := e.Status == http.StatusServiceUnavailable || e.Status == http.StatusBadGateway
+		if !starting || time.Since(start) > limit {
 			return e
 		}
-		p.log = p.log[:len(p.log)-1]
+		p.log = p.log[:len(p.log)-1] // that answer is not judged
 		p.progress(", the server is not ready")
 		p.sleep(pause)
+		pause = min(2*pause, time.Second)
 	}
 }
 
-// worksAfresh shows whether it was the key that got d refused.
+// worksAfresh sends d with a new key. If that succeeds, it was the key that got d refused.
 func (p *play) worksAfresh(d draft) bool {
-	d.Key, d.mark = uuid.NewString(), ""
+	d.Key = uuid.NewString()
+	d.mark = ""
 	return p.send(d).succeeded()
 }
 
-// request fills in a draft, for the log and for HTTP.
+// request builds a draft, both as an entry for the log and as an HTTP request.
 func (p *play) request(d draft) (Exchange, *http.Request) {
 	address := p.URLs[d.instance]
 	if d.otherEndpoint {
@@ -100,7 +106,8 @@ func (p *play) request(d draft) (Exchange, *http.Request) {
 	return e, req
 }
 
-// gate is an empty reader that waits first.
+// gate is an empty reader that calls its function first. Put before a body, it holds
+// the body back until that function returns.
 type gate func()
 
 func (wait gate) Read([]byte) (int, error) {
@@ -111,7 +118,8 @@ func (wait gate) Read([]byte) (int, error) {
 // exchange sends d and reads its answer. It calls connected before it sends the body.
 func (p *play) exchange(d draft, connected func()) Exchange {
 	e, req := p.request(d)
-	req.Body, req.GetBody = io.NopCloser(io.MultiReader(gate(connected), req.Body)), nil
+	req.Body = io.NopCloser(io.MultiReader(gate(connected), req.Body))
+	req.GetBody = nil
 	res, err := p.client.Do(req)
 	if err != nil {
 		e.Error = err.Error()
@@ -123,12 +131,14 @@ func (p *play) exchange(d draft, connected func()) Exchange {
 		e.Error = err.Error()
 		return e
 	}
-	e.Status, e.Response, e.Location = res.StatusCode, string(response), withoutHost(res.Header.Get("Location"))
+	e.Status = res.StatusCode
+	e.Response = string(response)
+	e.Location = withoutHost(res.Header.Get("Location"))
 	if p.ErrorField != "" && e.succeeded() {
-		// Many APIs always have the member, and leave it empty on success.
-		e.Refusal = !slices.Contains([]string{"", "[]", "{}", "false"}, strings.Join(strings.Fields(dig(response, p.ErrorField)), ""))
+		e.Refusal = !isEmpty(dig(response, p.ErrorField))
 	}
-	switch name, inHeader := strings.CutPrefix(p.ID, "header:"); {
+	name, inHeader := strings.CutPrefix(p.ID, "header:")
+	switch {
 	case p.noID():
 		e.ID = e.bareKey() // one key, one object, until the count says otherwise
 	case inHeader:
@@ -139,13 +149,22 @@ func (p *play) exchange(d draft, connected func()) Exchange {
 	return e
 }
 
+// isEmpty says whether the --error-field holds no error. Many APIs always have that
+// member, and leave it empty on success.
+func isEmpty(value string) bool {
+	compact := strings.Join(strings.Fields(value), "")
+	return compact == "" || compact == "[]" || compact == "{}" || compact == "false"
+}
+
 // withoutHost makes an object's address the same whichever instance gives it.
 func withoutHost(address string) string {
-	if u, err := url.Parse(address); err == nil && u.Host != "" {
-		u.Scheme, u.Host = "", ""
-		return u.String()
+	u, err := url.Parse(address)
+	if err != nil || u.Host == "" {
+		return address
 	}
-	return address
+	u.Scheme = ""
+	u.Host = ""
+	return u.String()
 }
 
 func setHeaders(req *http.Request, lines []string) {
@@ -153,25 +172,35 @@ func setHeaders(req *http.Request, lines []string) {
 		name, value, _ := strings.Cut(line, ":")
 		req.Header.Set(name, strings.TrimSpace(value))
 	}
-	req.Host = req.Header.Get("Host") // Go sends only this one
+	req.Host = req.Header.Get("Host") // Go ignores a Host in req.Header
 }
 
-// dig returns the value at a dotted path of names and indexes, or "".
+// dig returns the value at a dotted path of names and indexes, or "". A string comes
+// without its quotes.
 func dig(value json.RawMessage, path string) string {
 	for step := range strings.SplitSeq(path, ".") {
-		var object map[string]json.RawMessage
-		var array []json.RawMessage
-		if json.Unmarshal(value, &object) == nil {
-			value = object[step]
-		} else if i, err := strconv.Atoi(step); err == nil && json.Unmarshal(value, &array) == nil && 0 <= i && i < len(array) {
-			value = array[i]
-		} else {
-			return ""
-		}
+		value = child(value, step)
 	}
 	var text string
-	if json.Unmarshal(value, &text) == nil {
-		return text
+	if err := json.Unmarshal(value, &text); err != nil {
+		return string(value)
 	}
-	return string(value)
+	return text
+}
+
+// child returns an object's member or an array's element, or nil.
+func child(value json.RawMessage, step string) json.RawMessage {
+	var object map[string]json.RawMessage
+	if err := json.Unmarshal(value, &object); err == nil {
+		return object[step]
+	}
+	var array []json.RawMessage
+	if err := json.Unmarshal(value, &array); err != nil {
+		return nil
+	}
+	i, err := strconv.Atoi(step)
+	if err != nil || i < 0 || i >= len(array) {
+		return nil
+	}
+	return array[i]
 }

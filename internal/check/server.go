@@ -25,17 +25,22 @@ type server struct {
 }
 
 // start returns once the server takes connections.
-func (s *server) start(ctx context.Context) (err error) {
+func (s *server) start(ctx context.Context) error {
 	if s.listening(ctx) > 0 {
 		return errors.New("something already answers at --url, so killing the --run command would prove nothing; stop it, or use another port")
 	}
 	var output tail
 	cmd := s.command()
-	cmd.Stdout, cmd.Stderr = &output, &output
-	if s.process, err = startProcess(cmd); err != nil {
+	cmd.Stdout = &output
+	cmd.Stderr = &output
+	started, err := startProcess(cmd)
+	if err != nil {
 		return fmt.Errorf("the server did not start: %w", err)
 	}
-	for timeout := time.After(startTimeout); s.listening(ctx) < len(s.urls); {
+	s.process = started
+
+	timeout := time.After(startTimeout)
+	for s.listening(ctx) < len(s.urls) {
 		select {
 		case <-time.After(pollPause):
 		case <-ctx.Done():
@@ -57,10 +62,12 @@ func (s *server) start(ctx context.Context) (err error) {
 // kill is stop, with proof that it was the server that died.
 func (s *server) kill(ctx context.Context, timeout time.Duration) error {
 	s.stop()
-	for start := time.Now(); s.listening(ctx) > 0; time.Sleep(pollPause) {
+	start := time.Now()
+	for s.listening(ctx) > 0 {
 		if time.Since(start) > timeout {
 			return errors.New("--url still answers after the kill, so the server is outside the process group of --run, as a daemon or a container is; stop it yourself, and have --run start it directly")
 		}
+		time.Sleep(pollPause)
 	}
 	return nil
 }
@@ -73,9 +80,10 @@ func (s *server) stop() {
 }
 
 // listening says how many of the URLs take connections.
-func (s *server) listening(ctx context.Context) (n int) {
+func (s *server) listening(ctx context.Context) int {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
+	n := 0
 	for _, address := range s.urls {
 		if conn, err := dial(ctx, address); err == nil {
 			_ = conn.Close()
@@ -91,7 +99,8 @@ func dial(ctx context.Context, address string) (*net.TCPConn, error) {
 	if err != nil {
 		return nil, err
 	}
-	conn, err := new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), u.Scheme)))
+	port := cmp.Or(u.Port(), u.Scheme) // "http" and "https" are names of ports too
+	conn, err := new(net.Dialer).DialContext(ctx, "tcp", net.JoinHostPort(u.Hostname(), port))
 	if err != nil {
 		return nil, err
 	}

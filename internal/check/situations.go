@@ -6,11 +6,13 @@ import (
 	"github.com/google/uuid"
 )
 
+// situation is one thing that can happen to a request, and a row of the report.
 type situation struct {
-	name, sent string
-	essential  bool    // if it is unclear, the rest would be too
-	tooMany    Finding // if more objects are made than the answers explain
-	play       func(*play) Finding
+	name      string
+	sent      string  // what it sends, in the report's words
+	essential bool    // if it is unclear, the rest would be too
+	tooMany   Finding // if more objects are made than the answers explain
+	play      func(*play) Finding
 }
 
 func situations() []situation {
@@ -33,6 +35,7 @@ func situations() []situation {
 	}
 }
 
+// oneRound makes a situation that is audited once, at its end.
 func oneRound(name, sent string, try func(*play) Finding) situation {
 	return situation{name, sent, false, hiddenDuplicate, func(p *play) Finding {
 		return p.round(hiddenDuplicate, func() Finding { return try(p) })
@@ -42,14 +45,16 @@ func oneRound(name, sent string, try func(*play) Finding) situation {
 // outcomes are the findings for what a second request on a used key can get.
 type outcomes struct{ sameID, newID, refused Finding }
 
-// reuse makes an object, and then sends its key again with a change.
-func (p *play) reuse(change func(*draft), o outcomes) (_ Finding, first, second Exchange) {
-	if first = p.send(p.fresh()); !first.created() {
-		return unexpected, first, second
+// reuse makes an object, and then sends its key again with a change. It returns the
+// finding and both exchanges.
+func (p *play) reuse(change func(*draft), o outcomes) (Finding, Exchange, Exchange) {
+	first := p.send(p.fresh())
+	if !first.created() {
+		return unexpected, first, Exchange{}
 	}
 	d := p.again(first)
 	change(&d)
-	second = p.resend(first, d)
+	second := p.resend(first, d)
 	return o.of(first, second), first, second
 }
 
@@ -67,7 +72,8 @@ func (o outcomes) of(first, second Exchange) Finding {
 }
 
 func (p *play) reordered() Finding {
-	f, _, _ := p.reuse(func(d *draft) { d.template = p.reversed(d.template) }, outcomes{pass, rawBytesDuplicate, rawBytes})
+	reorder := func(d *draft) { d.template = p.reversed(d.template) }
+	f, _, _ := p.reuse(reorder, outcomes{sameID: pass, newID: rawBytesDuplicate, refused: rawBytes})
 	return f
 }
 
@@ -79,16 +85,20 @@ func (p *play) nullField() Finding {
 	if _, set := fields[p.OptionalField]; set || len(fields) == 0 {
 		return skipped("a --body with fields, and an --optional-field that is not one of them,")
 	}
-	addNull := func(d *draft) { d.template = strings.Replace(d.template, "{", "{"+quote(p.OptionalField)+":null,", 1) }
-	f, _, _ := p.reuse(addNull, outcomes{pass, payloadInKey, nullDistinct})
+	addNull := func(d *draft) {
+		d.template = strings.Replace(d.template, "{", "{"+quote(p.OptionalField)+":null,", 1)
+	}
+	f, _, _ := p.reuse(addNull, outcomes{sameID: pass, newID: payloadInKey, refused: nullDistinct})
 	return f
 }
 
 func (p *play) otherPayload() Finding {
-	f, _, second := p.reuse(func(d *draft) { d.template = p.OtherBody }, outcomes{payloadIgnored, payloadInKey, pass})
+	useOtherBody := func(d *draft) { d.template = p.OtherBody }
+	f, _, second := p.reuse(useOtherBody, outcomes{sameID: payloadIgnored, newID: payloadInKey, refused: pass})
 	return want422(f, second)
 }
 
+// want422 turns a pass into a harmless difference if the refusal had another status.
 func want422(f Finding, e Exchange) Finding {
 	if f == pass && !e.mismatch() {
 		return otherStatus
@@ -100,15 +110,17 @@ func (p *play) corrected() Finding {
 	if p.InvalidBody == "" {
 		return skipped("--invalid-body")
 	}
-	e := p.send(p.freshWith(p.InvalidBody))
-	if !e.refused() {
+	invalid := p.send(p.freshWith(p.InvalidBody))
+	if !invalid.refused() {
 		return unclear("--invalid-body was not refused with a 4xx, or with the member that --error-field names.")
 	}
-	e.template = p.Body
-	switch e = p.send(p.again(e)); {
-	case e.created():
+	d := p.again(invalid)
+	d.template = p.Body
+	valid := p.send(d)
+	switch {
+	case valid.created():
 		return pass
-	case e.refused():
+	case valid.refused():
 		return storedEarly
 	default:
 		return unexpected
@@ -119,9 +131,10 @@ func (p *play) quotedKey() Finding {
 	if p.KeyField != "" {
 		return leftOut("Only a key in a header can be quoted.")
 	}
-	f, _, second := p.reuse(func(d *draft) { d.Key = `"` + d.Key + `"` }, outcomes{pass, quotesCount, quotesCount})
+	addQuotes := func(d *draft) { d.Key = `"` + d.Key + `"` }
+	f, _, second := p.reuse(addQuotes, outcomes{sameID: pass, newID: quotesCount, refused: quotesCount})
 	if second.refused() && p.refusesRetries() {
-		return p.cause(rawBytes) // as any retry is
+		return p.cause(rawBytes) // it was refused as every retry is, and not for its quotes
 	}
 	return f
 }
@@ -134,6 +147,6 @@ func (p *play) expiry() Finding {
 		p.sleep(p.Window + p.Window/10)
 		d.mark = uuid.NewString() // a unique field outlives the key
 	}
-	f, _, _ := p.reuse(later, outcomes{keptLonger, pass, keptLonger})
+	f, _, _ := p.reuse(later, outcomes{sameID: keptLonger, newID: pass, refused: keptLonger})
 	return f
 }

@@ -1,9 +1,13 @@
 // Package check tries the rules of idempotent writes on an HTTP endpoint, from
 // the outside. It shares no logic with the server that it judges.
+//
+// A run plays each situation in situations.go, such as a race or a crash. A situation
+// sends requests, each logged with its answer as an Exchange, and returns a Finding.
+// With --count, the objects that exist are then compared with those that the answers
+// explain (ledger.go). Run is the place to start reading.
 package check
 
 import (
-	"cmp"
 	"net/http"
 	"strings"
 	"time"
@@ -40,16 +44,23 @@ const keyMark = "{{key}}"
 // Target is an endpoint, and what is needed to try it. Flags says what each
 // field is.
 type Target struct {
-	URLs, Runs                                 []string
+	// What to send.
+	URLs                                       []string
 	Method, OtherURL                           string
 	Headers, OtherClient                       []string
 	Body, OtherBody, InvalidBody, OtherURLBody string
 	KeyHeader, KeyField, OptionalField         string
-	ID, ErrorField                             string
 	Form                                       bool
-	Window, Settle, Patience                   time.Duration
-	Count                                      string
-	Skip                                       []string
+
+	// How to read the answers.
+	ID, ErrorField string
+
+	// Shell commands.
+	Runs  []string
+	Count string
+
+	Window, Settle, Patience time.Duration
+	Skip                     []string
 }
 
 // Flags binds t to the command line.
@@ -84,14 +95,16 @@ func (t *Target) Flags(f *pflag.FlagSet) {
 	f.StringArrayVar(&t.Skip, "skip", nil, "leave out this `situation`; may be repeated")
 }
 
-// given says whether any endpoint was described.
+// given says whether any flag that describes an endpoint was set.
 func (t *Target) given() bool {
-	return cmp.Or(t.OtherURL, t.Body, t.OtherBody, t.InvalidBody, t.OtherURLBody, t.KeyField, t.ErrorField, t.Count) != "" ||
-		len(t.URLs)+len(t.Runs)+len(t.Headers)+len(t.OtherClient) > 0 || t.Window != 0 || t.Settle != 0 || t.Form ||
-		t.Method != http.MethodPost || t.KeyHeader != keyHeader || t.ID != idPath || t.OptionalField != optionalField || t.Patience != patience
+	hasText := t.OtherURL+t.Body+t.OtherBody+t.InvalidBody+t.OtherURLBody+t.KeyField+t.ErrorField+t.Count != ""
+	hasList := len(t.URLs)+len(t.Runs)+len(t.Headers)+len(t.OtherClient) > 0
+	hasTime := t.Window != 0 || t.Settle != 0 || t.Patience != patience
+	changesDefault := t.Form || t.Method != http.MethodPost || t.KeyHeader != keyHeader || t.ID != idPath || t.OptionalField != optionalField
+	return hasText || hasList || hasTime || changesDefault
 }
 
 func (t *Target) noID() bool { return t.ID == "none" }
 
-// marksKey says whether the usual request has its key in a field or the URL too.
+// marksKey says whether --body or --url contains {{key}}.
 func (t *Target) marksKey() bool { return strings.Contains(t.Body+t.URLs[0], keyMark) }
