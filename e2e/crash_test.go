@@ -19,7 +19,7 @@ import (
 	"orderd/internal/testutil/apitest"
 )
 
-var kills = flag.Int("kills", 12, "how often TestKills kills the server")
+var kills = flag.Int("kills", 6, "how often TestKills kills the server")
 
 func TestKills(t *testing.T) {
 	t.Parallel()

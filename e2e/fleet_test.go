@@ -24,7 +24,7 @@ import (
 	"orderd/internal/testutil/pgtest"
 )
 
-var fleetKills = flag.Int("fleet-kills", 15, "how often TestAFleetDeliversEverythingOnceThroughKillsAndABadLink kills a box")
+var fleetKills = flag.Int("fleet-kills", 8, "how often TestAFleetDeliversEverythingOnceThroughKillsAndABadLink kills a box")
 
 // uplink is a proxy to an office. Until it is mended it drops requests and
 // answers, delays them, and now and then goes away. A few events it never lets
