@@ -41,10 +41,3 @@ func (g *IDs) nextStamp(t Time) uint64 {
 	g.last = max(g.last+1, uint64(max(t, 0))<<counterBits)
 	return g.last
 }
-
-// FirstID sorts below every id made at t or later, and above the earlier ones.
-func FirstID(t Time) string {
-	var id uuid.UUID
-	binary.BigEndian.PutUint64(id[:], uint64(max(t, 0))<<16)
-	return id.String()
-}

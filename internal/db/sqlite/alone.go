@@ -1,38 +1,42 @@
 package sqlite
 
 import (
-	"errors"
 	"fmt"
-
-	lib "modernc.org/sqlite/lib"
 
 	"orderd/internal/db"
 	"orderd/internal/db/sqlite/clock"
 	"orderd/internal/db/sqlite/fileguard"
 )
 
-// ReadAlone lends use the database at path, in the newest format and with every
-// other process locked out, and tells it the database's time. It refuses a
-// database that a server has open, even an idle one. The file keeps its format.
-func ReadAlone(path string, opt Options, use func(db.Reader, db.Moment) error) error {
-	files, err := fileguard.Find(path, false)
+// ReadAlone calls read with the database at path and its present time, while every
+// other process is locked out. It refuses a database that a server has open, even an
+// idle one. read sees the newest format, but the file keeps its own.
+func ReadAlone(path string, opt Options, read func(db.Reader, db.Moment) error) error {
+	files, err := fileguard.Open(path, false)
 	if err != nil {
 		return explain(path, err)
 	}
-	return files.Leave(func() error {
-		var c *conn
-		clock := clock.New(opt.Now, opt.Boot)
-		if _, err = inspect(files.Path, false); err == nil {
-			c, err = lockAlone(files.Path, clock)
-		}
-		if code(err) == lib.SQLITE_BUSY {
-			return fmt.Errorf("%s is in use; stop its server first, or orders taken from now on would be left behind", path)
-		} else if err != nil {
-			return explain(path, err)
-		}
-		if err = clock.Follow(c); err == nil {
-			err = use(c, clock.Now())
-		}
-		return errors.Join(err, c.close()) // which rolls back any upgrade
-	})
+	defer files.Close()
+
+	steady := clock.New(opt.Now, opt.Boot)
+	c, err := inspectAndLock(files.Path, steady)
+	if isBusy(err) {
+		return fmt.Errorf("%s is in use; stop its server first, or orders taken from now on would be left behind", path)
+	}
+	if err != nil {
+		return explain(path, err)
+	}
+	defer c.close() // which rolls back the migrations
+
+	if err := steady.Load(c); err != nil {
+		return err
+	}
+	return read(c, steady.Now())
+}
+
+func inspectAndLock(path string, steady *clock.Clock) (*conn, error) {
+	if _, err := inspect(path, false); err != nil {
+		return nil, err
+	}
+	return lockAndMigrate(path, steady)
 }

@@ -15,7 +15,7 @@ import (
 
 // Backup checks all of the database at path and writes a consistent copy to dest,
 // while writes go on. It never overwrites a file, and dest appears whole or not at
-// all. Both keep their format, so a backup can come before an upgrade.
+// all. It upgrades neither file, so a backup can be taken before an upgrade.
 func Backup(ctx context.Context, path, dest string) error {
 	dest, err := filepath.Abs(dest)
 	if err != nil {
@@ -26,60 +26,111 @@ func Backup(ctx context.Context, path, dest string) error {
 		if _, err := os.Lstat(dest + "-wal"); err == nil {
 			return fmt.Errorf("%s-wal belongs to another database of that name; choose a new name", dest)
 		}
-		defer os.Remove(scratch + "-journal")
-		var writeErr error
-		err := readChecked(path, func(source *conn, _ int) error {
-			_, writeErr = source.change(ctx, `VACUUM INTO $1`, scratch)
-			return nil
-		})
+		source, err := openChecked(path)
 		if err != nil {
 			return explain(path, err)
 		}
-		if writeErr == nil {
-			_, writeErr = Verify(scratch)
-		}
-		if writeErr != nil {
-			return fmt.Errorf("write %s: %w", dest, writeErr)
+		defer source.close()
+		if err := source.copyTo(ctx, scratch); err != nil {
+			return fmt.Errorf("write %s: %w", dest, err)
 		}
 		return nil
 	})
 }
 
-// Verify checks all of a backup, and returns the last time of which it knows.
-func Verify(path string) (newest db.Time, _ error) {
-	err := readChecked(path, func(c *conn, format int) error {
-		var size int64
-		if err := c.QueryRow(`SELECT page_count * page_size FROM pragma_page_count, pragma_page_size`).Scan(&size); err != nil {
-			return err
-		} else if fileguard.Size(path) < size { // SQLite would fill the last page with zeros
-			return errors.New("it is cut short")
-		}
-		times := `SELECT created_at FROM events WHERE id = (SELECT max(id) FROM events)`
-		if format > 1 {
-			times += ` UNION ALL SELECT wall FROM clock`
-		}
-		return c.QueryRow(`SELECT coalesce(max(created_at), 0) FROM (` + times + `)`).Scan(&newest)
-	})
+// Verify checks all of a backup, and returns the latest time that is recorded in it.
+func Verify(path string) (db.Time, error) {
+	file, err := openChecked(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		err = errors.New("it is empty")
+		return 0, errors.New("it is empty")
 	}
-	return newest, err
+	if err != nil {
+		return 0, err
+	}
+	defer file.close()
+	if err := file.checkLength(); err != nil {
+		return 0, err
+	}
+	return file.latestTime()
 }
 
-// readChecked lends use the database, once it has passed the full integrity check.
-func readChecked(path string, use func(c *conn, format int) error) error {
-	files, err := fileguard.Find(path, false)
+// checkedFile is a database, in any format, that has passed the full integrity check.
+type checkedFile struct {
+	files  *fileguard.Guard
+	conn   *conn
+	format int
+}
+
+func openChecked(path string) (*checkedFile, error) {
+	files, err := fileguard.Open(path, false)
+	if err != nil {
+		return nil, err
+	}
+	c, err := connectUntouched(files.Path)
+	if err != nil {
+		files.Close()
+		return nil, err
+	}
+	f := &checkedFile{files: files, conn: c}
+	if err := f.check(); err != nil {
+		f.close()
+		return nil, err
+	}
+	return f, nil
+}
+
+func (f *checkedFile) check() error {
+	format, err := readFormat(f.conn)
 	if err != nil {
 		return err
 	}
-	c, format, err := peek(files.Path, false)
+	if format == formatEmpty {
+		return fs.ErrNotExist
+	}
+	f.format = format
+	if err := f.files.Register(); err != nil {
+		return err
+	}
+	return checkAllTables(f.conn)
+}
+
+func (f *checkedFile) close() {
+	f.files.Unregister()
+	_ = f.conn.close() // it has only read
+	f.files.Close()
+}
+
+// copyTo writes a copy into the empty file at dest, and verifies it.
+func (f *checkedFile) copyTo(ctx context.Context, dest string) error {
+	defer os.Remove(dest + "-journal") // which a failed VACUUM leaves behind
+	if _, err := f.conn.execContext(ctx, `VACUUM INTO $1`, dest); err != nil {
+		return err
+	}
+	_, err := Verify(dest)
+	return err
+}
+
+// checkLength finds a file that ends within its last page. The integrity check can
+// miss that, since SQLite fills the page up with zeros.
+func (f *checkedFile) checkLength() error {
+	var want int64
+	err := f.conn.QueryRow(`SELECT page_count * page_size FROM pragma_page_count, pragma_page_size`).Scan(&want)
 	if err != nil {
-		return files.Leave(func() error { return err })
+		return err
 	}
-	if err = files.Join(); err == nil {
-		if err = checkIntegrity(c, everything); err == nil {
-			err = use(c, format)
-		}
+	if fileguard.Size(f.files.Path) < want {
+		return errors.New("it is cut short")
 	}
-	return errors.Join(err, files.Leave(c.close))
+	return nil
+}
+
+// latestTime returns the later of the newest event's time and the clock's record.
+func (f *checkedFile) latestTime() (db.Time, error) {
+	times := `SELECT created_at FROM events WHERE id = (SELECT max(id) FROM events)`
+	if f.format > 1 { // format 1 has no table clock
+		times += ` UNION ALL SELECT wall FROM clock`
+	}
+	var latest db.Time
+	err := f.conn.QueryRow(`SELECT coalesce(max(created_at), 0) FROM (` + times + `)`).Scan(&latest)
+	return latest, err
 }

@@ -120,11 +120,11 @@ func TestWhatAStopCounts(t *testing.T) {
 		"no id":                    {func(b *box) { b.id = ""; b.serve(); b.pass(40 * day) }, window},
 		"a crash after an order": {func(b *box) {
 			d := b.open()
-			b.pass(clock.NoteEvery / 2)
+			b.pass(clock.SaveInterval / 2)
 			b.order(d)
 			must(b.T, d.Close())
 			b.reboot(0)
-		}, clock.NoteEvery / 2},
+		}, clock.SaveInterval / 2},
 		"idle, then stopped": {func(b *box) { d := b.open(); b.pass(day); b.stop(d); b.reboot(0) }, day},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -157,7 +157,7 @@ func TestWithinABootEveryProcessCountsTheUptime(t *testing.T) {
 	}
 }
 
-func TestNothingIsStoredWithoutItsNote(t *testing.T) {
+func TestNothingIsStoredWithoutTheClocksRecord(t *testing.T) {
 	b := newBox(t, today)
 	start := b.serve()
 	b.reboot(0)

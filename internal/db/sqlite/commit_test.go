@@ -140,11 +140,16 @@ func TestNobodyIsAnsweredBeforeTheCommitAndAllFallWithIt(t *testing.T) {
 	d := newDB(t)
 	release, results := hold(d, insert("a"), insert("a"), func(db.Tx) error { return errRefused })
 	committing, verdict := make(chan struct{}), make(chan int32)
-	hooks := d.writer.raw.(sqlite.HookRegisterer)
-	hooks.RegisterCommitHook(func() int32 {
+	setCommitHook := func(hook sqlite.CommitHookFn) error {
+		return d.writer.conn.Raw(func(c any) error {
+			c.(sqlite.HookRegisterer).RegisterCommitHook(hook)
+			return nil
+		})
+	}
+	must(t, setCommitHook(func() int32 {
 		close(committing)
 		return <-verdict
-	})
+	}))
 	release()
 	<-committing
 	wantValues(t, d) // by when an early answer would have arrived
@@ -161,7 +166,10 @@ func TestNobodyIsAnsweredBeforeTheCommitAndAllFallWithIt(t *testing.T) {
 		}
 	}
 	must(t, d.Write(func(tx db.Tx) error {
-		hooks.RegisterCommitHook(nil) // here, since the writer goes on using its connection after it has answered
+		// Here, since the writer goes on using its connection after it has answered.
+		if err := setCommitHook(nil); err != nil {
+			return err
+		}
 		return insert("b")(tx)
 	}))
 	wantValues(t, d, "b")
@@ -214,8 +222,8 @@ func TestAFullQueueRefusesAtOnceAndCloseCommitsTheRest(t *testing.T) {
 	for _, result := range results {
 		must(t, <-result)
 	}
-	if got, want := d.Stats().Commits, uint64(maxWaitingWrites/maxPerCommit+1); got != want {
-		t.Errorf("%d commits, want %d", got, want)
+	if got := d.Stats().Writes; got != maxWaitingWrites+2 {
+		t.Errorf("%d writes were committed, want %d", got, maxWaitingWrites+2)
 	}
 }
 
@@ -255,7 +263,7 @@ func TestTheWALStaysBoundedUnderReadersThatOverlap(t *testing.T) {
 	var readers sync.WaitGroup
 	defer readers.Wait()
 	defer stop.Store(true)
-	for i := range listConns {
+	for i := range numListConns {
 		readers.Go(func() {
 			for !stop.Load() {
 				for range d.Query(`SELECT count(*) FROM t`) {

@@ -2,16 +2,13 @@ package sqlite
 
 import (
 	"context"
+	"database/sql"
 	"database/sql/driver"
 	"errors"
 	"fmt"
-	"io"
 	"iter"
 	"net/url"
 	"path/filepath"
-	"reflect"
-	"regexp"
-	"strconv"
 	"strings"
 
 	"modernc.org/sqlite"
@@ -21,185 +18,158 @@ import (
 	"orderd/internal/db/sqlite/clock"
 )
 
-// conn is one connection and its prepared statements, for one goroutine at a
-// time. It speaks to the driver directly: database/sql would add a pool that
-// is not wanted, and its own locks and conversions to every statement.
+// conn is one connection and its prepared statements, for one goroutine at a time.
+// Each conn has its own job and its own pragmas, so none comes from a shared pool.
 type conn struct {
-	raw   driver.Conn
-	stmts map[string]*stmt // queries are constants, so these are few
+	pool  *sql.DB // has only this connection
+	conn  *sql.Conn
+	stmts map[string]*sql.Stmt // by query; queries are constants, so these are few
 }
 
-// stmt is a statement whose $N have become plain ?, which bind faster.
-type stmt struct {
-	driverStmt
-	argIndex []int // for each ?
-	bound    []driver.NamedValue
-}
+// Modes in which SQLite opens a file. Neither creates it.
+const (
+	readOnly  = "ro"
+	readWrite = "rw"
+)
 
-type driverStmt interface {
-	driver.Stmt
-	driver.StmtExecContext
-	driver.StmtQueryContext
-}
-
-// connect opens the file at the absolute path in the given URI mode. Only a
-// connection that calls now_ms() needs a clock.
-func connect(path, mode string, clock *clock.Clock, pragmas ...string) (*conn, error) {
-	d := &sqlite.Driver{}
-	err := d.RegisterScalarFunction("now_ms", 0, func(*sqlite.FunctionContext, []driver.Value) (driver.Value, error) {
-		return int64(clock.Now().Steady), nil
-	})
-	if err != nil {
+// connect opens the file at the absolute path. steady may be nil if no query will
+// call now_ms().
+func connect(path, mode string, steady *clock.Clock, pragmas ...string) (*conn, error) {
+	nowMS := func(*sqlite.FunctionContext, []driver.Value) (driver.Value, error) {
+		return int64(steady.Now().Steady), nil
+	}
+	// A driver of its own keeps now_ms() from being registered for the whole process.
+	ownDriver := &sqlite.Driver{}
+	if err := ownDriver.RegisterScalarFunction("now_ms", 0, nowMS); err != nil {
 		return nil, err
 	}
-	dsn := url.URL{
+	pool := sql.OpenDB(connector{driver: ownDriver, uri: fileURI(path, mode, pragmas)})
+	only, err := pool.Conn(context.Background())
+	if err != nil {
+		return nil, errors.Join(classify(err), pool.Close())
+	}
+	return &conn{pool: pool, conn: only, stmts: map[string]*sql.Stmt{}}, nil
+}
+
+func fileURI(path, mode string, pragmas []string) string {
+	query := url.Values{
+		"mode":      {mode},
+		"_pragma":   pragmas,
+		"_error_rc": {"1"}, // makes the driver describe a failed open by its result code
+	}
+	uri := url.URL{
 		Scheme:   "file",
-		Path:     "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"),
-		RawQuery: url.Values{"mode": {mode}, "_pragma": pragmas, "_error_rc": {"1"}}.Encode(),
+		Path:     "/" + strings.TrimPrefix(filepath.ToSlash(path), "/"), // C:\x becomes /C:/x
+		RawQuery: query.Encode(),
 	}
-	raw, err := d.Open(dsn.String())
+	return uri.String()
+}
+
+// connector lets database/sql use a driver that is not registered with it.
+type connector struct {
+	driver *sqlite.Driver
+	uri    string
+}
+
+func (c connector) Connect(context.Context) (driver.Conn, error) { return c.driver.Open(c.uri) }
+func (c connector) Driver() driver.Driver                        { return c.driver }
+
+func (c *conn) prepare(query string) (*sql.Stmt, error) {
+	if stmt, ok := c.stmts[query]; ok {
+		return stmt, nil
+	}
+	stmt, err := c.conn.PrepareContext(context.Background(), query)
 	if err != nil {
 		return nil, classify(err)
 	}
-	return &conn{raw: raw, stmts: map[string]*stmt{}}, nil
+	c.stmts[query] = stmt
+	return stmt, nil
 }
 
-var parameter = regexp.MustCompile(`\$[1-9][0-9]*`)
-
-func (c *conn) prepare(query string) (*stmt, error) {
-	if s, ok := c.stmts[query]; ok {
-		return s, nil
-	}
-	s := new(stmt)
-	prepared, err := c.raw.Prepare(parameter.ReplaceAllStringFunc(query, func(p string) string {
-		n, _ := strconv.Atoi(p[1:])
-		s.argIndex = append(s.argIndex, n-1)
-		s.bound = append(s.bound, driver.NamedValue{Ordinal: len(s.bound) + 1})
-		return "?"
-	}))
-	if err != nil {
-		return nil, classify(err)
-	}
-	s.driverStmt = prepared.(driverStmt)
-	c.stmts[query] = s
-	return s, nil
+// exec runs one or more statements that have no arguments.
+func (c *conn) exec(query string) error {
+	_, err := c.execContext(context.Background(), query)
+	return err
 }
 
-func (s *stmt) bind(args []any) []driver.NamedValue {
-	for i, n := range s.argIndex {
-		s.bound[i].Value = db.Plain(args[n])
-	}
-	return s.bound
-}
-
-func scan(value driver.Value, dest any) error {
-	to := reflect.ValueOf(dest).Elem()
-	if n, ok := value.(int64); ok && to.CanInt() {
-		to.SetInt(n)
-	} else if text, ok := value.(string); ok && to.Kind() == reflect.String {
-		to.SetString(text)
-	} else if untyped, ok := dest.(*any); ok {
-		*untyped = value
-	} else {
-		return fmt.Errorf("cannot scan %T into %T", value, dest)
-	}
-	return nil
-}
-
-func (c *conn) change(ctx context.Context, query string, args ...any) (int64, error) {
-	s, err := c.prepare(query)
+// execContext runs a statement, and returns the number of rows that it changed.
+func (c *conn) execContext(ctx context.Context, query string, args ...any) (int64, error) {
+	stmt, err := c.prepare(query)
 	if err != nil {
 		return 0, err
 	}
-	result, err := s.ExecContext(ctx, s.bind(args))
+	result, err := stmt.ExecContext(ctx, args...)
 	if err != nil {
 		return 0, classify(err)
 	}
 	return result.RowsAffected()
 }
 
-func (c *conn) exec(query string) error {
-	_, err := c.change(context.Background(), query)
-	return err
-}
-
-// row is the current row of a result.
-type row []driver.Value
-
-func (r *row) Scan(dest ...any) error {
-	if len(dest) > len(*r) {
-		return fmt.Errorf("cannot scan %d columns into %d values", len(*r), len(dest))
-	}
-	for i, to := range dest {
-		if err := scan((*r)[i], to); err != nil {
+// QueryRow implements db.Reader.
+func (c *conn) QueryRow(query string, args ...any) db.Row {
+	return db.RowFunc(func(dest ...any) error {
+		stmt, err := c.prepare(query)
+		if err != nil {
 			return err
 		}
-	}
-	return nil
+		return classify(stmt.QueryRow(args...).Scan(dest...))
+	})
 }
 
-// each yields the rows of a query. Once yield has said stop, it returns nil.
-func (c *conn) each(query string, args []any, yield func(db.Row) bool) error {
-	s, err := c.prepare(query)
-	if err != nil {
-		return err
-	}
-	rows, err := s.QueryContext(context.Background(), s.bind(args))
-	if err != nil {
-		return classify(err)
-	}
-	defer rows.Close()
-	for current := make(row, len(rows.Columns())); ; {
-		if err := rows.Next(current); errors.Is(err, io.EOF) {
-			return nil
-		} else if err != nil {
-			return classify(err)
-		}
-		if !yield(&current) {
-			return nil
-		}
-	}
-}
-
-func (c *conn) scanRow(query string, args, dest []any) error {
-	result := db.ErrNoRows
-	if err := c.each(query, args, func(r db.Row) bool { result = r.Scan(dest...); return false }); err != nil {
-		return err
-	}
-	return result
-}
-
-func (c *conn) QueryRow(query string, args ...any) db.Row {
-	return db.RowFunc(func(dest ...any) error { return c.scanRow(query, args, dest) })
-}
-
+// Query implements db.Reader.
 func (c *conn) Query(query string, args ...any) iter.Seq[db.Row] {
 	return func(yield func(db.Row) bool) {
-		if err := c.each(query, args, yield); err != nil {
+		if err := c.eachRow(query, args, yield); err != nil {
 			yield(db.ErrorRow(err))
 		}
 	}
 }
 
-func (c *conn) close() error {
-	var errs []error
-	for _, s := range c.stmts {
-		errs = append(errs, s.Close())
+// eachRow calls yield for each row of the query's result. If yield returns false,
+// it stops and returns nil.
+func (c *conn) eachRow(query string, args []any, yield func(db.Row) bool) error {
+	stmt, err := c.prepare(query)
+	if err != nil {
+		return err
 	}
-	return errors.Join(append(errs, c.raw.Close())...)
+	rows, err := stmt.Query(args...)
+	if err != nil {
+		return classify(err)
+	}
+	defer rows.Close()
+	for rows.Next() {
+		if !yield(rows) {
+			return nil
+		}
+	}
+	return classify(rows.Err())
 }
 
-// code is SQLite's primary result code for err, or 0.
-func code(err error) int {
-	if e, ok := errors.AsType[*sqlite.Error](err); ok {
-		return e.Code() & 0xff
+// close rolls back any open transaction.
+func (c *conn) close() error {
+	var errs []error
+	for _, stmt := range c.stmts {
+		errs = append(errs, stmt.Close())
+	}
+	errs = append(errs, c.conn.Close())
+	errs = append(errs, c.pool.Close())
+	return errors.Join(errs...)
+}
+
+// resultCode returns SQLite's primary result code for err, or 0 if it has none.
+func resultCode(err error) int {
+	if sqliteErr, ok := errors.AsType[*sqlite.Error](err); ok {
+		return sqliteErr.Code() & 0xff // the higher bits only refine it
 	}
 	return 0
 }
 
-// classify marks the failures that can pass.
+// isBusy says whether err means that another connection holds a lock.
+func isBusy(err error) bool { return resultCode(err) == lib.SQLITE_BUSY }
+
+// classify wraps SQLite's temporary failures in db.ErrUnavailable or db.ErrDiskFull.
 func classify(err error) error {
-	switch code(err) {
+	switch resultCode(err) {
 	case lib.SQLITE_FULL:
 		return fmt.Errorf("%w: %w", db.ErrDiskFull, err)
 	case lib.SQLITE_BUSY, lib.SQLITE_LOCKED, lib.SQLITE_PROTOCOL,

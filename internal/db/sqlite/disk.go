@@ -1,6 +1,7 @@
 package sqlite
 
 import (
+	"math"
 	"path/filepath"
 	"sync/atomic"
 	"time"
@@ -9,58 +10,78 @@ import (
 	"orderd/internal/db/sqlite/fileguard"
 )
 
-// largestWrite is what a client's write can add: its body is stored three times.
-const largestWrite = 256 << 10
+const (
+	// maxWriteBytes is the most disk that a client's write can take. Its body of up to
+	// 64 KiB is stored three times (object, event and replay), which with the indexes
+	// is 256 KiB. That goes first into the WAL, and then into the database file.
+	maxWriteBytes = 2 * (256 << 10)
 
-// disk keeps clients' writes from taking the last of the room, since freeing any
-// takes writes too. It holds back twice the WAL's limit: once for the WAL, and
-// once for the rest of orderd's own work.
+	measureInterval = time.Second // while there is plenty of room
+)
+
+// disk keeps clients' writes from filling the disk. On a disk that is quite full,
+// orderd could neither record a delivery nor delete anything, since both are writes.
 type disk struct {
-	measure  func(dir string) (free, size int64, err error)
-	walLimit int64
-
-	room     atomic.Pointer[int64] // for clients' writes; nil if the disk cannot be measured
-	fits     int                   // so many more writes are sure to fit
+	measure  func(dir string) (free, size int64, err error) // nil if the disk cannot be measured
 	measured time.Time
+
+	room          atomic.Pointer[int64] // bytes left for clients' writes; nil if unknown
+	writesThatFit int                   // how many more writes are sure to fit, at maxWriteBytes each
 }
 
-// fitWAL gives the WAL an eighth of a small disk.
-func (k *disk) fitWAL(path string) {
-	k.walLimit = maxWALLimit
-	if _, size, err := k.measure(filepath.Dir(path)); err == nil && size > 0 {
-		k.walLimit = min(max(size/8, minWALLimit), maxWALLimit)
+// space returns the free and total bytes of the disk that holds the file at path.
+func (k *disk) space(path string) (free, size int64, ok bool) {
+	if k.measure == nil {
+		return 0, 0, false
 	}
+	free, size, err := k.measure(filepath.Dir(path))
+	return free, size, err == nil && size > 0
 }
 
+// full says whether clients' writes are refused.
 func (k *disk) full() bool {
 	room := k.room.Load()
 	return room != nil && *room == 0
 }
 
-// measureRoom runs before a commit's jobs. While there is plenty, once a second is enough.
+// measureRoom updates d.disk at the start of a transaction. It fails with
+// db.ErrDiskFull only if even orderd's own writes must stop.
 func (d *DB) measureRoom() error {
-	k := &d.disk
-	if k.fits >= maxPerCommit && time.Since(k.measured) < time.Second {
+	if d.disk.writesThatFit >= maxGroupWrites && time.Since(d.disk.measured) < measureInterval {
 		return nil
 	}
-	k.measured = time.Now()
-	var all, used int64 // of the pages, whether or not they have reached the file from the WAL
-	if err := d.writer.QueryRow(`SELECT page_count * page_size, (page_count - freelist_count) * page_size
-		FROM pragma_page_count, pragma_freelist_count, pragma_page_size`).Scan(&all, &used); err != nil {
+	d.disk.measured = time.Now()
+
+	// These count the pages that are still in the WAL too.
+	var allPageBytes, usedPageBytes int64
+	err := d.writer.QueryRow(`
+		SELECT page_count * page_size, (page_count - freelist_count) * page_size
+		FROM pragma_page_count, pragma_freelist_count, pragma_page_size`).Scan(&allPageBytes, &usedPageBytes)
+	if err != nil {
 		return err
 	}
-	// In this order, a checkpoint that grows the file meanwhile makes no room seem to appear.
-	ours := fileguard.Size(d.path) + min(fileguard.Size(d.path+"-wal"), k.walLimit)
-	free, size, err := k.measure(filepath.Dir(d.path))
-	if err != nil || size == 0 {
-		k.fits = maxPerCommit
-		k.room.Store(nil)
-		return nil //nolint:nilerr // writes go on until one fails
+
+	// The files are measured before the disk. If a checkpoint grows the database in
+	// between, the room then seems smaller than it is, and never larger.
+	fileBytes := fileguard.Size(d.path) + min(fileguard.Size(d.walPath()), d.wal.limit)
+	free, _, ok := d.disk.space(d.path)
+	if !ok {
+		// Writes go on until one fails.
+		d.disk.room.Store(nil)
+		d.disk.writesThatFit = maxGroupWrites
+		return nil
 	}
-	room := max(0, free+ours-used-2*k.walLimit)
-	k.fits = int(min(min(room, free)/(2*largestWrite), 1<<30)) // each goes into the WAL, and then into the file
-	if k.room.Store(&room); d.walTolerated > 0 && free+ours-all < 2*k.walLimit {
-		return db.ErrDiskFull // for all, or a WAL that a reader holds would take the room for its own checkpoint
+
+	available := free + fileBytes // to the database and its WAL together
+	reserve := 2 * d.wal.limit    // one for the WAL, and one for orderd's own writes
+	room := max(0, available-usedPageBytes-reserve)
+	d.disk.room.Store(&room)
+	d.disk.writesThatFit = int(min(min(room, free)/maxWriteBytes, math.MaxInt32))
+
+	// A WAL that a reader keeps from being reset grows with every write. It must not
+	// take the room that the database file needs to absorb it.
+	if d.wal.heldByReader() && available-allPageBytes < reserve {
+		return db.ErrDiskFull
 	}
 	return nil
 }

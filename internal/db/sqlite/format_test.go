@@ -76,7 +76,7 @@ func TestNoUpgradePullsTheTablesFromUnderAnOlderServer(t *testing.T) {
 	older, err := connect(path, "rw", nil, "journal_mode(WAL)")
 	must(t, err)
 	text(t, older, `SELECT id FROM orders`)
-	if _, err := Open(path, options()); err == nil || !strings.Contains(err.Error(), "older orderd") {
+	if _, err := Open(path, options()); err == nil || err.Error() != "open "+path+": "+errUpgradeInUse.Error() {
 		t.Errorf("got %v", err)
 	}
 	must(t, older.close())

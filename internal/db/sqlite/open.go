@@ -6,7 +6,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"sync"
 	"syscall"
 	"time"
@@ -19,149 +18,233 @@ import (
 	"orderd/internal/db/sqlite/fileguard"
 )
 
+// Pragmas that several kinds of connection use.
+const (
+	syncEveryCommit = "synchronous(FULL)"  // NORMAL can lose an acknowledged commit in a power cut
+	syncDriveCache  = "fullfsync(1)"       // on macOS, a plain fsync stops at the drive's cache
+	waitForRecovery = "busy_timeout(2000)" // a reader waits while another connection recovers the WAL
+)
+
 // Options say how to open a database.
 type Options struct {
-	// Schema makes a new database, in the newest format.
+	// Schema is the SQL that makes a new database, in the newest format.
 	Schema string
-	// Seed, if set, allows a new database, and runs in the transaction that
-	// creates it.
+
+	// Seed runs in the transaction that creates a new database. If it is nil, the
+	// database must exist already.
 	Seed func(db.Tx) error
-	// These are a machine.Machine's. Without Boot each start counts as a reboot,
-	// and without Room the disk is taken to be large.
+
+	// Now, Boot and Room are those of a host.Machine. If Boot is nil, each start
+	// counts as a reboot. If Room is nil, the disk is taken to be large.
 	Now  func() time.Time
 	Boot func() (id string, uptime time.Duration)
 	Room func(dir string) (free, size int64, err error)
+
+	// Commit, if set, is called in place of each COMMIT of a write, which it runs by
+	// calling commit. The simulation uses it to make commits slow, or fail.
+	Commit func(commit func() error) error
 }
 
-// Open opens the database at path and brings it to the newest format. A newer
-// or foreign database is refused, untouched.
+func (o Options) mayCreate() bool { return o.Seed != nil }
+
+// Open opens the database at path and brings it to the newest format. It refuses,
+// and leaves untouched, a newer database or another program's.
 func Open(path string, opt Options) (*DB, error) {
-	if opt.Room == nil {
-		opt.Room = func(string) (_, _ int64, _ error) { return 0, 0, errors.ErrUnsupported }
-	}
-	files, err := fileguard.Find(path, opt.Seed != nil)
+	files, err := fileguard.Open(path, opt.mayCreate())
 	if err != nil {
 		return nil, explain(path, err)
 	}
 	d := &DB{
-		path:        files.Path,
-		files:       files,
-		disk:        disk{measure: opt.Room},
-		clock:       clock.New(opt.Now, opt.Boot),
-		checkpoints: make(chan struct{}),
-		listers:     make(chan *conn, listConns),
-		places:      db.NewWriteLimiter(),
-		allowed:     map[question]bool{},
+		path:       files.Path,
+		files:      files,
+		clock:      clock.New(opt.Now, opt.Boot),
+		listConns:  make(chan *conn, numListConns),
+		commitHook: opt.Commit,
+		limiter:    db.NewWriteLimiter(),
+		disk:       disk{measure: opt.Room},
+		wal:        wal{checkpointWanted: make(chan struct{})},
 	}
-	if err := d.open(opt); err != nil {
-		return nil, errors.Join(explain(path, err), files.Leave(d.disconnect))
-	}
+	d.wal.limit = d.chooseWALLimit()
+	d.writes.Timeout = queueTimeout
 	d.closing = sync.OnceValue(d.close)
-	d.writes.Timeout = writeWait
-	d.writes.Add(d.write)
-	d.helpers.Go(func() { d.checkpointEarly(d.conns[lookUpConns+listConns]) })
-	for _, c := range d.conns[:lookUpConns] {
-		d.lookUps.Add(func(first *db.Job[lookUp]) { d.lookUp(c, first) })
-	}
-	for _, c := range d.conns[lookUpConns:][:listConns] {
-		d.listers <- c
+	if err := d.open(opt); err != nil {
+		closeErr := d.disconnect()
+		return nil, errors.Join(explain(path, err), closeErr)
 	}
 	return d, nil
 }
 
 func (d *DB) open(opt Options) error {
-	if err := d.files.RefuseMountedAlone(); err != nil {
+	if err := d.files.CheckNotMountedAlone(); err != nil {
 		return err
 	}
-	format, err := inspect(d.path, opt.Seed != nil)
+	format, err := inspect(d.path, opt.mayCreate())
 	if err != nil {
 		return err
 	}
-	if 0 < format && format < db.Format {
-		if err := upgradeAlone(d.path); err != nil {
+	if format != formatEmpty && format < db.Format {
+		if err := upgrade(d.path); err != nil {
 			return err
 		}
 	}
-	d.disk.fitWAL(d.path)
 	if err := d.connectWriter(); err != nil {
 		return err
 	}
-	if format == 0 {
+	if format == formatEmpty {
 		if err := d.create(opt); err != nil {
 			return err
 		}
 	}
-	for range lookUpConns + listConns + 1 { // one more, for checkpoints
-		c, err := connect(d.path, "rw", d.clock, busyTimeout, "query_only(1)", "synchronous(FULL)", "fullfsync(1)", "cache_size(-512)")
-		if err != nil {
-			return err
-		}
-		d.conns = slices.Insert(d.conns, 0, c)
-	}
-	if err := errors.Join(d.clock.Follow(d.writer), d.measureRoom()); err != nil {
+	lookUpConns, err := d.connectReaders(numLookUpConns)
+	if err != nil {
 		return err
 	}
-	if format > 0 {
-		d.ids.Next(d.clock.Latest() + 1) // so that new ids are higher, even after a small step back
+	listConns, err := d.connectReaders(numListConns)
+	if err != nil {
+		return err
 	}
-	return d.files.Join()
+	checkpointConns, err := d.connectReaders(1)
+	if err != nil {
+		return err
+	}
+	if err := d.clock.Load(d.writer); err != nil {
+		return err
+	}
+	if format != formatEmpty {
+		// New ids must be above the stored ones, even if the clock is now a little behind.
+		d.ids.Next(d.clock.LastReading() + 1)
+	}
+	if err := d.measureRoom(); err != nil {
+		return err
+	}
+	if err := d.files.Register(); err != nil {
+		return err
+	}
+
+	// Nothing can fail from here on, so the goroutines may start.
+	d.writes.Add(d.commitGroup)
+	for _, c := range lookUpConns {
+		d.lookUps.Add(func(first *db.Job[lookUp]) { d.runLookUps(c, first) })
+	}
+	for _, c := range listConns {
+		d.listConns <- c
+	}
+	d.checkpointer.Go(func() { d.checkpointInBackground(checkpointConns[0]) })
+	return nil
 }
 
-// busyTimeout makes a reader wait while another connection recovers the WAL.
-const busyTimeout = "busy_timeout(2000)"
-
 func (d *DB) connectWriter() error {
-	// As durable as fsync, less the file's timestamps. It fails only where the
-	// system has no such call, and then SQLite keeps its own way.
+	// fdatasync is as durable as fsync, except for the file's timestamps. Where the
+	// system has no such call this fails, and SQLite keeps to fsync.
 	_, _ = sqlite.Fdatasync(true)
 
-	err := whileBusy(func() (err error) {
-		d.writer, err = connect(d.path, "rw", d.clock,
-			"journal_mode(WAL)",
-			"synchronous(FULL)",  // NORMAL can lose an acknowledged commit in a power cut
-			"fullfsync(1)",       // on macOS, fsync stops at the drive's cache
-			"temp_store(MEMORY)", // savepoints journal here
-			"cache_size(-2048)",  // KiB; a larger cache measured no faster
-			fmt.Sprintf("wal_autocheckpoint(%d)", d.checkpointPages()),
-			fmt.Sprintf("journal_size_limit(%d)", d.disk.walLimit),
-		)
+	pragmas := []string{
+		"journal_mode(WAL)",
+		syncEveryCommit,
+		syncDriveCache,
+		"temp_store(MEMORY)", // for the journals of savepoints
+		"cache_size(-2048)",  // KiB; a larger cache measured no faster
+		fmt.Sprintf("wal_autocheckpoint(%d)", d.wal.autoCheckpointFrames()),
+		fmt.Sprintf("journal_size_limit(%d)", d.wal.limit),
+	}
+	err := retryWhileBusy(func() error {
+		var err error
+		d.writer, err = connect(d.path, readWrite, d.clock, pragmas...)
 		return err
 	})
 	if err != nil {
 		return err
 	}
 	d.conns = append(d.conns, d.writer)
-	// A process killed between writing a commit and syncing it leaves one that
-	// is visible but not durable. A checkpoint syncs it before it is replayed.
-	// On a full disk the checkpoint fails only after that.
-	if err := d.writer.exec("PRAGMA wal_checkpoint(PASSIVE)"); err != nil && code(err) != lib.SQLITE_FULL {
+
+	// A process that was killed between writing a commit and syncing it leaves a key
+	// that can be read, and so replayed, but is not yet durable. A checkpoint syncs
+	// the WAL first of all, so it has done that even if it then finds the disk full.
+	_, err = d.checkpoint(checkpointPassive)
+	if err != nil && !errors.Is(err, db.ErrDiskFull) {
 		return err
 	}
-	// SQLite opens a file it may not write for reading, and says nothing.
-	if err := d.writer.exec("BEGIN IMMEDIATE; ROLLBACK"); code(err) != lib.SQLITE_BUSY {
+
+	// If SQLite may not write a file, it silently opens it read-only. Find out now.
+	err = d.writer.exec("BEGIN IMMEDIATE; ROLLBACK")
+	if err != nil && !isBusy(err) {
 		return err
 	}
 	return nil
 }
 
-// explain adds the remedy to an error met while opening path.
+// connectReaders opens n connections that cannot change a row. They can checkpoint,
+// and so they sync as the writer does.
+func (d *DB) connectReaders(n int) ([]*conn, error) {
+	var readers []*conn
+	for range n {
+		c, err := connect(d.path, readWrite, d.clock,
+			waitForRecovery, "query_only(1)", syncEveryCommit, syncDriveCache, "cache_size(-512)")
+		if err != nil {
+			return nil, err
+		}
+		d.conns = append(d.conns, c)
+		readers = append(readers, c)
+	}
+	return readers, nil
+}
+
+// create makes the schema, wholly or not at all. After an error the caller closes
+// the connection, which rolls back.
+func (d *DB) create(opt Options) error {
+	if err := d.beginImmediate(); err != nil {
+		return err
+	}
+	d.current = newTransaction()
+	format, err := readFormat(d.writer)
+	if err != nil {
+		return err
+	}
+	if format == formatEmpty { // or else another process has got there first
+		if err := d.writeSchema(opt); err != nil {
+			return err
+		}
+	}
+	if err := d.writer.exec("COMMIT"); err != nil {
+		return err
+	}
+	// Without a checkpoint, the file would pass for a new one if its WAL were lost.
+	_, err = d.checkpoint(checkpointPassive)
+	return err
+}
+
+func (d *DB) writeSchema(opt Options) error {
+	if err := d.writer.exec(opt.Schema); err != nil {
+		return err
+	}
+	if err := d.newTx().run(opt.Seed); err != nil {
+		return err
+	}
+	if err := d.clock.Save(d.newTx()); err != nil {
+		return err
+	}
+	return writeFormat(d.writer)
+}
+
+// explain adds the path and the remedy to an error met while opening a database.
 func explain(path string, err error) error {
 	dir := filepath.Dir(path)
 	_, dirErr := os.Stat(dir)
-	switch c := code(err); {
+	code := resultCode(err)
+	switch {
 	case errors.Is(dirErr, fs.ErrNotExist):
 		err = fmt.Errorf("the folder %s does not exist; create it, or choose another --db", dir)
 	case errors.Is(err, fs.ErrNotExist):
 		err = errors.New("there is no database here; check --db, or run orderd serve without --must-exist to create one")
-	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS), c == lib.SQLITE_READONLY, c == lib.SQLITE_CANTOPEN:
+	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS), code == lib.SQLITE_READONLY, code == lib.SQLITE_CANTOPEN:
 		err = fmt.Errorf("%w; the file, any -wal and -shm beside it, and the folder %s must be writable by this user, or choose another --db", err, dir)
 	case errors.Is(err, errForeign):
 		err = fmt.Errorf("%w; choose another --db", err)
-	case errors.Is(err, errDamaged), c == lib.SQLITE_CORRUPT, c == lib.SQLITE_NOTADB:
+	case errors.Is(err, errDamaged), code == lib.SQLITE_CORRUPT, code == lib.SQLITE_NOTADB:
 		err = fmt.Errorf("%w; it is damaged or not a database: check --db, or restore a backup", err)
-	case c == lib.SQLITE_BUSY:
+	case code == lib.SQLITE_BUSY:
 		err = fmt.Errorf("%w; another process holds it: stop that, or try again", err)
-	case errors.Is(err, syscall.ENOSPC), c == lib.SQLITE_FULL, c == lib.SQLITE_IOERR:
+	case errors.Is(err, syscall.ENOSPC), code == lib.SQLITE_FULL, code == lib.SQLITE_IOERR:
 		err = fmt.Errorf("%w; check that the disk has room and is sound", err)
 	}
 	return fmt.Errorf("open %s: %w", path, err)

@@ -9,52 +9,71 @@ import (
 	"orderd/internal/db"
 )
 
+// A look-up is a call of QueryRow, and a list is a call of Query. Each kind has its
+// own connections, so that a long list never holds up the look-up of a key.
 const (
-	// Lists have their own connections, so that they never hold up a look-up.
-	lookUpConns    = 2
-	listConns      = 2
-	listWait       = 5 * time.Second // for one of those
-	maxPerSnapshot = 64              // look-ups that share a read transaction
+	numLookUpConns = 2
+	numListConns   = 2
+
+	maxLookUpsPerSnapshot = 64
+	listConnTimeout       = 5 * time.Second
 )
 
 type lookUp struct {
-	query      string
-	args, dest []any
+	query string
+	args  []any
+	dest  []any
 }
 
 // QueryRow implements db.Reader.
 func (d *DB) QueryRow(query string, args ...any) db.Row {
-	return db.RowFunc(func(dest ...any) error { return d.lookUps.Do(lookUp{query, args, dest}) })
+	return db.RowFunc(func(dest ...any) error {
+		return d.lookUps.Do(lookUp{query: query, args: args, dest: dest})
+	})
 }
 
-// lookUp lets waiting queries share a transaction, since beginning one costs
-// more than looking up a key. It begins after the last of them was asked, so
-// each sees all that was committed before.
-func (d *DB) lookUp(c *conn, first *db.Job[lookUp]) {
-	runtime.Gosched() // lets the requests that are ready join
-	batch := d.lookUps.Fill([]*db.Job[lookUp]{first}, maxPerSnapshot)
-	// Should BEGIN fail, each query is a transaction of its own.
-	shared := len(batch) > 1 && c.exec("BEGIN") == nil
-	for _, j := range batch {
-		j.Finish(c.scanRow(j.Work.query, j.Work.args, j.Work.dest))
+// runLookUps is a worker of the look-up queue. The waiting look-ups share one read
+// transaction, since beginning one costs more than finding a key. It begins after
+// the last of them was asked for, so each sees all that was committed before its call.
+func (d *DB) runLookUps(c *conn, first *db.Job[lookUp]) {
+	runtime.Gosched() // lets the requests that are ready to run reach the queue
+	jobs := d.lookUps.Fill([]*db.Job[lookUp]{first}, maxLookUpsPerSnapshot)
+	if len(jobs) > 1 {
+		// These errors do not matter: without a transaction, each query has its own.
+		_ = c.exec("BEGIN")
+		defer func() { _ = c.exec("ROLLBACK") }()
 	}
-	if shared {
-		_ = c.exec("ROLLBACK") // fails only if an error has ended it already
+	for _, job := range jobs {
+		err := c.QueryRow(job.Work.query, job.Work.args...).Scan(job.Work.dest...)
+		job.Finish(err)
 	}
 }
 
 // Query implements db.Reader.
 func (d *DB) Query(query string, args ...any) iter.Seq[db.Row] {
 	return func(yield func(db.Row) bool) {
-		select {
-		case c, open := <-d.listers:
-			if open {
-				defer func() { d.listers <- c }()
-				c.Query(query, args...)(yield)
+		c, err := d.takeListConn()
+		if err != nil {
+			yield(db.ErrorRow(err))
+			return
+		}
+		defer func() { d.listConns <- c }()
+		for row := range c.Query(query, args...) {
+			if !yield(row) {
 				return
 			}
-		case <-time.After(listWait):
 		}
-		yield(db.ErrorRow(fmt.Errorf("%w: no connection is free for a list", db.ErrUnavailable)))
+	}
+}
+
+func (d *DB) takeListConn() (*conn, error) {
+	select {
+	case c, open := <-d.listConns:
+		if !open {
+			return nil, fmt.Errorf("%w: closed", db.ErrUnavailable)
+		}
+		return c, nil
+	case <-time.After(listConnTimeout):
+		return nil, fmt.Errorf("%w: no connection is free for a list", db.ErrUnavailable)
 	}
 }

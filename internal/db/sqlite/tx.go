@@ -1,7 +1,6 @@
 package sqlite
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"iter"
@@ -10,33 +9,41 @@ import (
 	"orderd/internal/host"
 )
 
-// tx is one caller's part of a transaction.
+// tx implements db.Tx. It is one write's view of the transaction that its group shares.
 //
-// A failed statement may have rolled the whole transaction back, and SQLite
-// would then commit later statements one by one. So the first error sticks.
+// A failed statement may have made SQLite roll back the whole transaction, and later
+// statements would then each commit by themselves. So after the first error tx runs
+// no more statements, and returns that error for each.
 type tx struct {
 	db  *DB
 	now db.Moment
-	err error
+	err error // of the first statement that failed
 }
 
 func (d *DB) newTx() *tx { return &tx{db: d, now: d.clock.Now()} }
 
+// run calls fn. It fails if any statement has failed, even one whose error fn ignored.
 func (t *tx) run(fn func(db.Tx) error) error {
 	err := host.Recover(func() error { return fn(t) })
-	return cmp.Or(t.err, err)
+	if t.err != nil {
+		return t.err
+	}
+	return err
 }
 
 func (t *tx) Now() db.Moment { return t.now }
-func (t *tx) NewID() string  { return t.db.ids.Next(t.now.Steady) }
+
+func (t *tx) NewID() string { return t.db.ids.Next(t.now.Steady) }
+
+func (t *tx) Notify() { t.db.current.notify = true }
 
 func (t *tx) QueryRow(query string, args ...any) db.Row {
 	return db.RowFunc(func(dest ...any) error {
 		if t.err != nil {
 			return t.err
 		}
-		err := t.db.writer.scanRow(query, args, dest)
-		if !errors.Is(err, db.ErrNoRows) {
+		err := t.db.writer.QueryRow(query, args...).Scan(dest...)
+		if err != nil && !errors.Is(err, db.ErrNoRows) {
 			t.err = err
 		}
 		return err
@@ -45,11 +52,13 @@ func (t *tx) QueryRow(query string, args ...any) db.Row {
 
 func (t *tx) Query(query string, args ...any) iter.Seq[db.Row] {
 	return func(yield func(db.Row) bool) {
-		if t.err == nil {
-			t.err = t.db.writer.each(query, args, yield)
-		}
 		if t.err != nil {
 			yield(db.ErrorRow(t.err))
+			return
+		}
+		if err := t.db.writer.eachRow(query, args, yield); err != nil {
+			t.err = err
+			yield(db.ErrorRow(err))
 		}
 	}
 }
@@ -63,37 +72,40 @@ func (t *tx) ExecChanged(query string, args ...any) (bool, error) {
 	if t.err != nil {
 		return false, t.err
 	}
-	rows, err := t.db.writer.change(context.Background(), query, args...)
+	rows, err := t.db.writer.execContext(context.Background(), query, args...)
 	if err != nil {
 		t.err = err
 		return false, err
 	}
 	if rows > 0 {
-		t.db.changed = true
+		t.db.current.changed = true
 	}
 	return rows > 0, nil
 }
 
-// Lock has nobody to keep out, after BEGIN IMMEDIATE. But its caller may change
-// what LockedExists has read.
+// Lock has nothing to lock, since BEGIN IMMEDIATE keeps out every other writer. But
+// its caller is about to change what LockedExists reads, so it empties that cache.
 func (t *tx) Lock(string) error {
-	clear(t.db.allowed)
+	clear(t.db.current.notFound)
 	return t.err
 }
 
-type question struct{ query, arg string }
+type existsQuery struct{ query, arg string }
 
+// LockedExists needs no lock either. Every order asks whether the market is closed,
+// so "no" is cached for the other writes of the transaction.
 func (t *tx) LockedExists(_, query, arg string) (bool, error) {
-	q := question{query, arg}
-	if t.db.allowed[q] {
+	if t.err != nil {
 		return false, t.err
 	}
-	err := t.QueryRow(query, arg).Scan()
-	if errors.Is(err, db.ErrNoRows) {
-		t.db.allowed[q] = true
+	key := existsQuery{query: query, arg: arg}
+	if t.db.current.notFound[key] {
 		return false, nil
 	}
-	return err == nil, err
+	var found bool
+	if err := t.QueryRow(`SELECT EXISTS (`+query+`)`, arg).Scan(&found); err != nil {
+		return false, err
+	}
+	t.db.current.notFound[key] = !found
+	return found, nil
 }
-
-func (t *tx) Notify() { t.db.notify = true }

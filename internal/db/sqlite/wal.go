@@ -1,107 +1,128 @@
 package sqlite
 
 import (
-	"errors"
-	"fmt"
 	"time"
 
-	"orderd/internal/db"
 	"orderd/internal/db/sqlite/fileguard"
 )
 
+// A commit appends the pages that it changed, as frames, to the write-ahead log
+// (WAL). A checkpoint copies them into the database file, after which SQLite can
+// reset the WAL. Three things keep the WAL small:
+//
+//   - at 3/8 of wal.limit, a checkpoint starts on another connection, and writes go on;
+//   - at 1/2, SQLite's automatic checkpoint copies what is left, and writes wait;
+//   - above the limit, limitWAL pauses writes until the readers have left the WAL.
 const (
 	minWALLimit = 512 << 10
 	maxWALLimit = 32 << 20
-	frameBytes  = 4096 + 24 // a page in the WAL
+	frameBytes  = 4096 + 24 // a page and its header
 
-	lostWALWait      = 10 * time.Minute
 	walCheckInterval = 10 * time.Millisecond
-	readersWait      = 500 * time.Millisecond // for readers to leave a WAL that is over the limit
+	readersTimeout   = 500 * time.Millisecond // for readers to leave a WAL that is over the limit
 )
 
-var errWALKeptOut = errors.New("a reader or a full disk keeps the WAL out of the database file; if orderd ends before that is put right, restore a backup")
+// wal is what the writer remembers in order to limit the WAL's size.
+type wal struct {
+	limit            int64 // bytes
+	checked          time.Time
+	checkpointWanted chan struct{} // wakes checkpointInBackground
 
-// checkpointPages is half the WAL's limit. There the writer copies the WAL into the
-// file, and writes wait. Another connection starts on it at three quarters of that,
-// so that little is left by then.
-func (d *DB) checkpointPages() int64 { return d.disk.walLimit / 2 / frameBytes }
-
-// checkpoint also counts the frames in the WAL, and those that are in the file too.
-func (d *DB) checkpoint(mode string) (done bool, frames, copied int64, err error) {
-	var busy int
-	err = d.writer.QueryRow(`PRAGMA wal_checkpoint(`+mode+`)`).Scan(&busy, &frames, &copied)
-	return err == nil && busy == 0 && copied == frames, frames, copied, err
+	// tolerated is 0 unless a reader has outlasted readersTimeout. Then writes do not
+	// pause again until the WAL has this many bytes, or a long read, such as a
+	// backup, would slow every commit.
+	tolerated int64
 }
 
-// checkWAL fails if the WAL was emptied while its index lists frames. A commit
-// would leave a hole in it, which a checkpoint would copy into the file.
-func (d *DB) checkWAL() error {
-	if wal := d.path + "-wal"; fileguard.Size(wal) == 0 {
-		if _, frames, _, _ := d.checkpoint("NOOP"); frames > 0 && fileguard.Size(wal) == 0 {
-			return fmt.Errorf("%w: %s is missing or empty; restart orderd", db.ErrFilesGone, wal)
-		}
+func (w *wal) heldByReader() bool { return w.tolerated > 0 }
+
+// autoCheckpointFrames is the size at which SQLite checkpoints as part of a commit.
+func (w *wal) autoCheckpointFrames() int64 { return w.limit / 2 / frameBytes }
+
+func (d *DB) walPath() string { return d.path + "-wal" }
+
+// chooseWALLimit returns an eighth of the disk, within minWALLimit and maxWALLimit.
+func (d *DB) chooseWALLimit() int64 {
+	_, size, ok := d.disk.space(d.path)
+	if !ok {
+		return maxWALLimit
 	}
-	return nil
+	return min(max(size/8, minWALLimit), maxWALLimit)
 }
 
-// rescue follows a failed commit. What was acknowledged may be in a WAL that only
-// we can reach, and a WAL that cannot grow may start afresh. Ours must not be left
-// beside a file that has replaced the database. It fails while ours is not saved.
-func (d *DB) rescue(cause error) error {
-	mode, gone := "PASSIVE", d.files.Check() != nil
-	if gone && d.files.Replaced() {
-		mode = "TRUNCATE"
-	} else if !gone && !errors.Is(cause, db.ErrDiskFull) {
-		return nil
-	}
-	if done, _, _, err := d.checkpoint(mode); gone && !done && (err == nil || errors.Is(err, db.ErrDiskFull)) {
-		return errWALKeptOut
-	} else if err != nil && d.files.Parted() {
-		return fmt.Errorf("the WAL cannot be saved into the database file (%w), so orders may be lost and the file damaged; restore a backup", err)
-	}
-	return nil
+// Modes of PRAGMA wal_checkpoint.
+const (
+	checkpointNoop     = "NOOP"     // only counts the frames
+	checkpointPassive  = "PASSIVE"  // copies as many as the readers allow
+	checkpointTruncate = "TRUNCATE" // also empties the WAL, if no reader is using it
+)
+
+// checkpointResult is the zero value if the checkpoint failed.
+type checkpointResult struct {
+	frames   int64 // in the WAL
+	copied   int64 // of those, the ones that are in the database file too
+	complete bool  // the checkpoint did all that its mode asks
 }
 
-// saveLostWAL is rescue's last chance. It waits for a reader to go, or for room.
-func (d *DB) saveLostWAL() error {
-	for start := time.Now(); ; time.Sleep(100 * time.Millisecond) {
-		if err := d.rescue(nil); !errors.Is(err, errWALKeptOut) || time.Since(start) > lostWALWait {
-			return err
-		}
+func (d *DB) checkpoint(mode string) (checkpointResult, error) {
+	var result checkpointResult
+	var busy bool
+	err := d.writer.QueryRow(`PRAGMA wal_checkpoint(`+mode+`)`).Scan(&busy, &result.frames, &result.copied)
+	if err != nil {
+		return checkpointResult{}, err
 	}
+	result.complete = !busy && result.copied == result.frames
+	return result, nil
 }
 
-// boundWAL runs between commits. SQLite starts the WAL afresh only at a moment
-// when no reader is in it, and readers that overlap never leave it one. So when
-// it is too large, writes pause until the readers under way have finished.
-func (d *DB) boundWAL() {
-	if time.Since(d.walChecked) < walCheckInterval {
+// limitWAL runs between transactions.
+func (d *DB) limitWAL() {
+	if time.Since(d.wal.checked) < walCheckInterval {
 		return
 	}
-	d.walChecked = time.Now()
-	_, frames, copied, _ := d.checkpoint("NOOP")
-	if frames-copied >= d.checkpointPages()*3/4 {
+	d.wal.checked = time.Now()
+
+	count, _ := d.checkpoint(checkpointNoop) // after an error, the next call counts again
+	if count.frames-count.copied >= d.wal.autoCheckpointFrames()*3/4 {
 		select {
-		case d.checkpoints <- struct{}{}:
-		default:
+		case d.wal.checkpointWanted <- struct{}{}:
+		default: // one is under way
 		}
 	}
-	for start, size := time.Now(), frames*frameBytes; fileguard.Size(d.path+"-wal") > d.disk.walLimit; time.Sleep(time.Millisecond) {
-		if done, _, _, err := d.checkpoint("TRUNCATE"); done || size <= d.disk.walLimit {
-			break // a file that is only larger than its frames is not worth a wait
-		} else if size <= d.walTolerated {
-			return
-		} else if err != nil || time.Since(start) >= readersWait {
-			d.walTolerated = 2 * size // a long read, such as a backup, must not make every commit wait
-			return
-		}
-	}
-	d.walTolerated = 0
+	d.truncateLargeWAL(count.frames * frameBytes)
 }
 
-// checkpointEarly runs until the database is closed.
-func (d *DB) checkpointEarly(c *conn) {
-	for range d.checkpoints {
-		_ = c.exec(`PRAGMA wal_checkpoint(PASSIVE)`) // the writer's own does what this does not
+// truncateLargeWAL empties the WAL if its file is over the limit. usedBytes is the
+// part of the file that holds frames.
+//
+// SQLite resets the WAL only at a moment when no reader is using it, and readers that
+// overlap never leave it one. While writes pause here, the readers under way finish,
+// and new ones need only the database file.
+func (d *DB) truncateLargeWAL(usedBytes int64) {
+	deadline := time.Now().Add(readersTimeout)
+	for fileguard.Size(d.walPath()) > d.wal.limit {
+		result, err := d.checkpoint(checkpointTruncate)
+		if result.complete {
+			break
+		}
+		if usedBytes <= d.wal.limit {
+			break // the rest of the file will be reused, so it is not worth a pause
+		}
+		if usedBytes <= d.wal.tolerated {
+			return
+		}
+		if err != nil || time.Now().After(deadline) {
+			d.wal.tolerated = 2 * usedBytes
+			return
+		}
+		time.Sleep(time.Millisecond)
+	}
+	d.wal.tolerated = 0
+}
+
+// checkpointInBackground runs until the database is closed.
+func (d *DB) checkpointInBackground(c *conn) {
+	for range d.wal.checkpointWanted {
+		_ = c.exec(`PRAGMA wal_checkpoint(PASSIVE)`) // the automatic checkpoint makes up for a failure
 	}
 }

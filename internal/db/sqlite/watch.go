@@ -12,41 +12,81 @@ import (
 	"orderd/internal/host"
 )
 
-// sight is what Watch can see without the database.
-type sight struct {
-	intact, walEmpty bool
-	offset, period   int64
-}
+const idleCheckSeconds = 10
 
-// Watch is a server's care of the file, until ctx ends. A commit looks after the
-// clock, the disk and the files. So it makes an empty one every ten seconds, or each
-// second if something is new or amiss, and logs what has changed. ttl is the most
-// that a stop across the next reboot can count.
+// Watch makes an idle server notice a full disk, a lost file or a step of the system
+// clock, and logs them. Every transaction checks for these, so Watch commits an empty
+// one every ten seconds, and each second while something is changing or wrong. It
+// returns when ctx ends.
+//
+// ttl is how long the server keeps a key: see clock.Clock.SetTTL.
 func (d *DB) Watch(ctx context.Context, ttl time.Duration, log zerolog.Logger) {
-	last := sight{offset: d.clock.SetWindow(ttl).Offset()}
-	var err error
-	for full := false; ctx.Err() == nil; {
-		now := sight{d.files.Intact(), fileguard.Size(d.path+"-wal") == 0, d.clock.Now().Offset(), time.Now().Unix() / 10}
-		if was := err; now != last || err != nil || full {
-			err = d.Write(func(db.Tx) error { return nil })
-			if errors.Is(err, db.ErrFilesGone) && !errors.Is(was, db.ErrFilesGone) {
-				log.Error().Err(err).Msg("nothing more is written")
-			}
-		}
-		if full != d.disk.full() {
-			if full = !full; full {
-				log.Error().Msg("the disk is full; new writes are refused, while delivery and retention go on")
-			} else {
-				log.Info().Msg("the disk has room again")
-			}
-		}
-		if now.offset != last.offset {
-			log.Warn().Stringer("step", time.UnixMilli(last.offset).Sub(time.UnixMilli(now.offset))).
-				Msg("the system clock has stepped, or a stop was not counted in full; windows and retention keep to the steady clock")
-		}
-		last = now
+	d.clock.SetTTL(ttl)
+	w := watcher{db: d, log: log}
+	w.last.clockOffset = d.clock.Stored().Offset()
+	for ctx.Err() == nil {
+		w.check()
 		host.Rest(ctx, time.Second)
 	}
-	// Should this fail, the stop seems to begin at the last note.
-	_ = d.Write(func(tx db.Tx) error { return d.clock.Save(tx, 0) })
+	// Record when the server stopped. Should that fail, the next start takes it to
+	// have stopped at the last record or event.
+	_ = d.Write(d.clock.Save)
+}
+
+// watcher is what Watch remembers from the last second.
+type watcher struct {
+	db  *DB
+	log zerolog.Logger
+
+	last     observation
+	writeErr error
+	diskFull bool
+}
+
+// observation is what can be seen cheaply, without a transaction. Any change in it
+// calls for one.
+type observation struct {
+	filesIntact bool
+	walEmpty    bool
+	clockOffset int64
+	period      int64 // changes every idleCheckSeconds
+}
+
+func (w *watcher) check() {
+	now := observation{
+		filesIntact: w.db.files.Intact(),
+		walEmpty:    fileguard.Size(w.db.walPath()) == 0,
+		clockOffset: w.db.clock.Now().Offset(),
+		period:      time.Now().Unix() / idleCheckSeconds,
+	}
+	if now != w.last || w.writeErr != nil || w.diskFull {
+		w.commitNothing()
+	}
+	w.logDiskChange()
+	if now.clockOffset != w.last.clockOffset {
+		// Not a subtraction of Durations, which would overflow at 292 years.
+		step := time.UnixMilli(w.last.clockOffset).Sub(time.UnixMilli(now.clockOffset))
+		w.log.Warn().Stringer("step", step).
+			Msg("the system clock has stepped, or a stop was not counted in full; windows and retention keep to the steady clock")
+	}
+	w.last = now
+}
+
+func (w *watcher) commitNothing() {
+	err := w.db.Write(func(db.Tx) error { return nil })
+	if errors.Is(err, db.ErrFilesGone) && !errors.Is(w.writeErr, db.ErrFilesGone) {
+		w.log.Error().Err(err).Msg("nothing more is written")
+	}
+	w.writeErr = err
+}
+
+func (w *watcher) logDiskChange() {
+	full := w.db.disk.full()
+	if full && !w.diskFull {
+		w.log.Error().Msg("the disk is full; new writes are refused, while delivery and retention go on")
+	}
+	if !full && w.diskFull {
+		w.log.Info().Msg("the disk has room again")
+	}
+	w.diskFull = full
 }

@@ -27,12 +27,13 @@ func Stream(ctx context.Context, path string, w io.Writer) error {
 		return err
 	}
 	defer f.Close()
-	_ = os.RemoveAll(dir) // already now where the system allows it, so that a kill leaves no secrets
-	return pour(ctx, w, f)
+	// Unix lets an open file be removed. Doing so now means that a kill leaves no copy behind.
+	_ = os.RemoveAll(dir)
+	return copyContext(ctx, w, f)
 }
 
-// pour is io.Copy, but does not wait for a stalled pipe once ctx has ended.
-func pour(ctx context.Context, w io.Writer, r io.Reader) error {
+// copyContext is io.Copy, but does not wait for a stalled pipe once ctx has ended.
+func copyContext(ctx context.Context, w io.Writer, r io.Reader) error {
 	done := make(chan error, 1)
 	go func() {
 		_, err := io.Copy(w, r)

@@ -8,15 +8,17 @@ import (
 	"syscall"
 )
 
-// keepOwner gives made to whoever has the database, or else its folder, so that
-// the server can open what root has restored. Only root can do that, or needs to.
-func keepOwner(made, file string) {
-	info, err := os.Stat(file)
+// keepOwner gives the new file at path to the owner of the database, or else of the
+// database's folder, so that the server can open what root has restored. For any other
+// user that fails, and is not needed.
+func keepOwner(path, database string) {
+	info, err := os.Stat(database)
 	if err != nil {
-		info, err = os.Stat(filepath.Dir(file))
+		info, err = os.Stat(filepath.Dir(database))
 	}
-	if err == nil {
-		owner := info.Sys().(*syscall.Stat_t)
-		_ = os.Lchown(made, int(owner.Uid), int(owner.Gid))
+	if err != nil {
+		return
 	}
+	owner := info.Sys().(*syscall.Stat_t)
+	_ = os.Lchown(path, int(owner.Uid), int(owner.Gid))
 }

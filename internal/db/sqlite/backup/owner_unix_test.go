@@ -17,7 +17,7 @@ func TestARestoreGivesAwayNothingThatALinkPointsTo(t *testing.T) {
 	if err := os.Chown(path, owner, owner); err != nil || os.Getuid() != 0 {
 		t.Skip("this needs root")
 	}
-	aside, steps := plan(path, path+".staged")
+	aside, steps := planSwap(path, path+".staged")
 	must(t, os.Symlink(other, aside))
 	if steps[0]() == nil {
 		t.Error("the link was taken for the new folder")

@@ -51,7 +51,7 @@ func TestARestoreThatBreaksOffAtAnyStepCanBeRunAgain(t *testing.T) {
 	for done, all := 0, 1; done <= all; done++ {
 		path := crashed(t, "old")
 		must(t, stage(t.Context(), path+".staged", source, nil))
-		aside, steps := plan(path, path+".staged")
+		aside, steps := planSwap(path, path+".staged")
 		for _, step := range steps[:done] {
 			must(t, step())
 		}

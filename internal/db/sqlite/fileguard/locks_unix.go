@@ -13,46 +13,59 @@ import (
 	"syscall"
 )
 
-// A process shows which files it has open by a read lock on one byte of a span,
-// whose place is a hash of their inodes. No file is added that could be deleted in
-// turn. The folder has a span for each name, which outlasts the database file; that
-// file has one too, which follows it to another name.
+// locks lets processes tell each other which three files they have open. A lock file
+// would not do, since it could be deleted with the others. So the message is a byte-range
+// lock (fcntl), which needs no bytes to exist and ends with its process.
 //
-// Where the system or the file system has no such locks, nobody is seen.
+// A process hashes the three inode numbers to an offset, and read-locks the one byte at
+// that offset within an agreed region. A lock anywhere else in the region then means
+// that another process has other files open.
+//
+// There are two regions. One is on the folder, where it outlasts the database file. The
+// other is on the database file, which it follows to another name.
+//
+// Where the file system has no such locks, every call fails and no process is seen.
 type locks struct {
-	path         string
-	folder, file *os.File // nil if they cannot be opened
+	path   string
+	folder *os.File // nil until it has been opened
+	file   *os.File // likewise
 }
 
 const (
-	span     = 1 << 32
-	fileSpan = 1 << 62 // far from the bytes that SQLite locks, which are these:
+	regionSize      = 1 << 32
+	fileRegionStart = 1 << 62 // far from the bytes that SQLite locks
 
-	sqliteStart, sqliteLength = 1 << 30, 512
+	// The bytes of a database that SQLite itself locks.
+	sqliteLockStart  = 1 << 30
+	sqliteLockLength = 512
 )
 
-func (l *locks) open() {
+// region is regionSize bytes of a file or a folder.
+type region struct {
+	file  *os.File
+	start int64
+}
+
+// regions opens the folder and the file, if they are not open yet and can be.
+func (l *locks) regions() []region {
 	if l.folder == nil {
 		l.folder, _ = os.Open(filepath.Dir(l.path))
 	}
 	if l.file == nil {
 		l.file, _ = os.OpenFile(l.path, os.O_RDWR, 0)
 	}
+	return []region{
+		{file: l.folder, start: hash(filepath.Base(l.path)) * regionSize}, // one for each database in the folder
+		{file: l.file, start: fileRegionStart},
+	}
 }
 
-func (l *locks) close() { _, _ = l.folder.Close(), l.file.Close() }
-
-// spans gives the start of each.
-func (l *locks) spans() map[*os.File]int64 {
-	l.open()
-	return map[*os.File]int64{l.folder: hash(filepath.Base(l.path)) * span, l.file: fileSpan}
-}
-
-// hash is from 1 to 1<<30.
+// hash returns a number from 1 to 1<<30.
 func hash(text string) int64 { return 1 + int64(crc32.ChecksumIEEE([]byte(text))>>2) }
 
-func identify(files [3]os.FileInfo) int64 {
-	var inodes [3]uint64
+// offsetFor returns the byte of a region that stands for these files.
+func offsetFor(files fileInfos) int64 {
+	var inodes [numFiles]uint64
 	for i, info := range files {
 		if info != nil {
 			inodes[i] = info.Sys().(*syscall.Stat_t).Ino
@@ -61,52 +74,78 @@ func identify(files [3]os.FileInfo) int64 {
 	return hash(fmt.Sprint(inodes))
 }
 
-func (l *locks) show(id int64) {
-	for f, start := range l.spans() {
-		_ = set(f, syscall.F_RDLCK, start+id, 1)
+// announce shows other processes that this one has files open.
+func (l *locks) announce(files fileInfos) { l.lockByte(offsetFor(files)) }
+
+// withdraw undoes announce.
+func (l *locks) withdraw() {
+	for _, r := range l.regions() {
+		_ = setLock(r.file, syscall.F_UNLCK, r.start, regionSize)
 	}
 }
 
-func (l *locks) hide() {
-	for f, start := range l.spans() {
-		_ = set(f, syscall.F_UNLCK, start, span)
+// othersDiffer says whether another process has announced anything but files.
+func (l *locks) othersDiffer(files fileInfos) bool { return l.othersLockAnyByteBut(offsetFor(files)) }
+
+// lockExclusive keeps all other processes out. It reports false if one has the
+// database open.
+func (l *locks) lockExclusive() bool {
+	// Every orderd differs from an offset that hash cannot return. It is random, so
+	// that two restores differ from each other too.
+	offset := regionSize/2 + rand.Int64N(regionSize/4)
+	l.lockByte(offset)
+
+	// Other programs know only SQLite's own lock.
+	err := setLock(l.file, syscall.F_WRLCK, sqliteLockStart, sqliteLockLength)
+	if errors.Is(err, syscall.EAGAIN) || errors.Is(err, syscall.EACCES) {
+		return false
+	}
+	return !l.othersLockAnyByteBut(offset)
+}
+
+// close releases all locks. Closing a nil file only returns an error.
+func (l *locks) close() {
+	_ = l.folder.Close()
+	_ = l.file.Close()
+}
+
+func (l *locks) lockByte(offset int64) {
+	for _, r := range l.regions() {
+		_ = setLock(r.file, syscall.F_RDLCK, r.start+offset, 1)
 	}
 }
 
-func (l *locks) othersThan(id int64) bool {
-	for f, start := range l.spans() {
-		if held(f, start, id) || held(f, start+id+1, span-id-1) {
+func (l *locks) othersLockAnyByteBut(offset int64) bool {
+	for _, r := range l.regions() {
+		before := lockedByOthers(r.file, r.start, offset)
+		after := lockedByOthers(r.file, r.start+offset+1, regionSize-offset-1)
+		if before || after {
 			return true
 		}
 	}
 	return false
 }
 
-// seize shows an id that agrees with nobody's. It takes SQLite's lock too, which
-// any other program that has the database open holds.
-func (l *locks) seize() bool {
-	id := span/2 + rand.Int64N(span/4)
-	l.show(id)
-	err := set(l.file, syscall.F_WRLCK, sqliteStart, sqliteLength)
-	return !l.othersThan(id) && !errors.Is(err, syscall.EAGAIN) && !errors.Is(err, syscall.EACCES)
-}
-
-// commands are Linux's F_OFD_GETLK and F_OFD_SETLK. Their locks belong to an open
-// file; the older kind is lost when the process closes any other copy of it.
-func commands() (get, set int) {
+// fcntlCommands returns the commands that test and set a lock. On Linux they are those
+// for open file description locks. The older POSIX locks, which other systems have,
+// are lost when the process closes any descriptor of the file.
+func fcntlCommands() (get, set int) {
+	const ofdGetLock, ofdSetLock = 36, 37 // F_OFD_GETLK and F_OFD_SETLK
 	if runtime.GOOS == "linux" {
-		return 36, 37
+		return ofdGetLock, ofdSetLock
 	}
 	return syscall.F_GETLK, syscall.F_SETLK
 }
 
-func set(f *os.File, kind int16, start, length int64) error {
-	_, command := commands()
-	return syscall.FcntlFlock(f.Fd(), command, &syscall.Flock_t{Type: kind, Start: start, Len: length})
+func setLock(f *os.File, lockType int16, start, length int64) error {
+	_, set := fcntlCommands()
+	return syscall.FcntlFlock(f.Fd(), set, &syscall.Flock_t{Type: lockType, Start: start, Len: length})
 }
 
-func held(f *os.File, start, length int64) bool {
-	command, _ := commands()
+// lockedByOthers asks whether a write lock on the range would be refused.
+func lockedByOthers(f *os.File, start, length int64) bool {
+	get, _ := fcntlCommands()
 	lock := syscall.Flock_t{Type: syscall.F_WRLCK, Start: start, Len: length}
-	return syscall.FcntlFlock(f.Fd(), command, &lock) == nil && lock.Type != syscall.F_UNLCK
+	err := syscall.FcntlFlock(f.Fd(), get, &lock)
+	return err == nil && lock.Type != syscall.F_UNLCK
 }

@@ -3,24 +3,23 @@ package fileguard
 import (
 	"errors"
 	"io/fs"
-	"os"
 	"syscall"
 )
 
-// Windows lets nobody move or delete a file that SQLite has open, so there is
-// little to do.
+// locks has little to do on Windows, which lets nobody move or delete a file that
+// SQLite has open. locks_unix.go describes the methods.
 type locks struct{ path string }
 
-func identify([3]os.FileInfo) int64  { return 0 }
-func (*locks) close()                {}
-func (*locks) show(int64)            {}
-func (*locks) hide()                 {}
-func (*locks) othersThan(int64) bool { return false }
+func (*locks) announce(fileInfos)          {}
+func (*locks) withdraw()                   {}
+func (*locks) othersDiffer(fileInfos) bool { return false }
+func (*locks) close()                      {}
 
-// seize only asks whether the file could be had alone.
-func (l *locks) seize() bool {
-	name, _ := syscall.UTF16PtrFromString(l.path) // locate has used it
-	file, err := syscall.CreateFile(name, syscall.GENERIC_READ, 0, nil, syscall.OPEN_EXISTING, 0, 0)
+// lockExclusive takes no lock. It only tests that nobody has the file open.
+func (l *locks) lockExclusive() bool {
+	const noSharing = 0
+	name, _ := syscall.UTF16PtrFromString(l.path) // it is valid, since resolve has used it
+	file, err := syscall.CreateFile(name, syscall.GENERIC_READ, noSharing, nil, syscall.OPEN_EXISTING, 0, 0)
 	if err != nil {
 		return errors.Is(err, fs.ErrNotExist)
 	}
