@@ -19,7 +19,8 @@ const body = `{"instrument":"US0378331005","side":"buy","amount":"100.00","curre
 type workload struct {
 	name        string
 	connections int
-	keys        int // to cycle through; 0 makes every key a new, random one
+	keys        int  // to cycle through; 0 makes every key a new, random one
+	orderedKeys bool // new keys start with the time, as a UUIDv7 does
 	duration    time.Duration
 	requests    int // if set, it ends after these instead
 }
@@ -44,6 +45,9 @@ func (w workload) run(s *server) result {
 	request, sent := []byte(head), 0
 	send := func(c *connection) {
 		high, low := rand.Uint64(), rand.Uint64()
+		if w.orderedKeys {
+			high = uint64(time.Now().UnixMilli())<<16 | 0x7000 | high&0xfff
+		}
 		if sent++; w.keys > 0 {
 			high, low = 0, uint64(sent%w.keys)
 		}
