@@ -17,6 +17,7 @@ import (
 )
 
 func TestAHeldObjectKeepsItsOrderAcrossARestart(t *testing.T) {
+	apitest.SkipIfShort(t)
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		b.refuse("bad", 500)
 		b.emit("bad.created", "bad.accepted", "good.created")
@@ -31,7 +32,8 @@ func TestAHeldObjectKeepsItsOrderAcrossARestart(t *testing.T) {
 		b.serve()
 		b.await(3, 1)
 		b.answerWith(nil)
-		if s = b.await(0, 0); s.OldestWaitingAt != nil || s.LastError != nil || b.logged("events are held") != 1 {
+		s = b.await(0, 0)
+		if s.OldestWaitingAt != nil || s.LastError != nil || b.logged("events are held") != 1 {
 			t.Errorf("got %+v, and %d warnings", s, b.logged("events are held"))
 		}
 		b.wantGot("bad", "bad.created", "bad.accepted", "bad.filled")
@@ -41,6 +43,7 @@ func TestAHeldObjectKeepsItsOrderAcrossARestart(t *testing.T) {
 }
 
 func TestAnOutageIsLoggedWhenItBeginsAndEndsWithoutSecrets(t *testing.T) {
+	apitest.SkipIfShort(t)
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		b.refuse("", 503)
 		b.set(Settings{URL: strings.Replace(b.status().URL, "://", "://box:hunter2@", 1) + "?key=hunter2", Headers: []string{"A: hunter2"}})
@@ -75,7 +78,8 @@ func (d *countedDB) Write(fn func(db.Tx) error) error {
 
 func TestAServerThatIsAloneAndIdleWritesNothing(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
-		s, d := b.service("server"), &countedDB{DB: b.db}
+		s := b.service("server")
+		d := &countedDB{DB: b.db}
 		s.db = d
 		b.emit("a.created")
 		b.run(s)
@@ -104,6 +108,7 @@ func TestAStopWaitsForRequestsAndRepeatsNothing(t *testing.T) {
 }
 
 func TestANewURLTakesOverFromOneThatHangs(t *testing.T) {
+	apitest.SkipIfShort(t)
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		b.emit("a.created")
 		b.serve()
@@ -152,7 +157,7 @@ func TestTheOldSecretSignsFor24Hours(t *testing.T) {
 	})
 }
 
-func TestWaitingIsCountedForAThousandEventsAndThenReckonedByIDs(t *testing.T) {
+func TestWaitingIsCountedForAThousandEventsAndThenEstimatedByIDs(t *testing.T) {
 	onEachDatabase(t, func(_ *testing.T, b *box) {
 		b.emit(many("a", 2500)...)
 		b.await(2500, 0)
@@ -177,7 +182,8 @@ func TestAWebPageIsWarnedOfOnceUntilTheAnswerIsNamed(t *testing.T) {
 			stop()
 			b.set(Settings{Paused: new(false)})
 		}
-		if b.set(Settings{Expect: new("{id}")}); b.status().Warning != nil || b.logged("--expect") != 1 {
+		b.set(Settings{Expect: new("{id}")})
+		if b.status().Warning != nil || b.logged("--expect") != 1 {
 			t.Errorf("got %+v, and %s", b.status(), &b.log)
 		}
 	})
@@ -205,6 +211,7 @@ func TestAnEventThatHasFailedIsReadAgain(t *testing.T) {
 }
 
 func TestADamagedEventHoldsOnlyItsOwnObject(t *testing.T) {
+	apitest.SkipIfShort(t)
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		b.emit("bad.created", "bad.accepted", "good.created")
 		b.exec(`UPDATE events SET data = '{"id' WHERE id = 1`)
@@ -223,11 +230,12 @@ func TestEventsThatGetTheIDsOfLostOnesAreSent(t *testing.T) {
 	for _, saved := range []bool{true, false} {
 		t.Run(fmt.Sprint("saved=", saved), func(t *testing.T) {
 			onEachDatabase(t, func(t *testing.T, b *box) {
-				s, d := b.service("server"), &stuckDB{DB: b.db}
+				s := b.service("server")
+				d := &stuckDB{DB: b.db}
 				s.db = d
 				b.exec(`UPDATE destinations SET epoch = 1`)
 				b.run(s)
-				apitest.Eventually(t, "it has the lease", func() bool { return b.row().sender != "" })
+				apitest.Eventually(t, "it has the lease", func() bool { return b.row().holder != "" })
 				d.stuck.Store(!saved)
 				b.emit("lost.created", "lost.accepted", "gone.created")
 				apitest.Eventually(t, "they are sent", func() bool { return len(b.got("")) == 3 && (!saved || b.status().Waiting == 0) })
@@ -256,4 +264,47 @@ func (d *stuckDB) Write(fn func(db.Tx) error) error {
 		return db.ErrUnavailable
 	}
 	return d.DB.Write(fn)
+}
+
+func TestTheListAndTheLogNameTheLimitThatStopsNewEvents(t *testing.T) {
+	apitest.SkipIfShort(t)
+	onEachDatabase(t, func(t *testing.T, b *box) {
+		const limit = "the limit of 2000 waiting objects"
+		b.refuse("bad", 422)
+		b.emit(many("bad", maxObjects+pageEvents)...)
+		b.emit("good.created")
+		b.serve()
+		apitest.Eventually(t, "the list names the limit", func() bool {
+			s := b.status()
+			return s.LastError != nil && strings.Contains(*s.LastError, limit)
+		})
+		b.wantGot("good")
+
+		b.answerWith(nil)
+		b.set(Settings{})
+		if s := b.await(0, 0); s.LastError != nil || b.logged(limit) != 1 {
+			t.Errorf("got %+v, and %s", s, &b.log)
+		}
+	})
+}
+
+func TestACommandRetriesEveryFailingEventAtOnce(t *testing.T) {
+	onEachDatabase(t, func(t *testing.T, b *box) {
+		b.refuse("bad", 422)
+		b.emit(many("bad", 100)...)
+		b.serve()
+		apitest.Eventually(t, "each has failed", func() bool {
+			rows, err := readUndelivered(b.db, "hq")
+			must(t, err)
+			return len(rows) == 100 && rows[99].reason != ""
+		})
+		b.answerWith(func(object string, _ *http.Request) int {
+			if object == "bad70" {
+				return 200
+			}
+			return 422
+		})
+		b.set(Settings{})
+		apitest.Eventually(t, "the mended one is sent", func() bool { return len(b.got("bad70")) == 1 })
+	})
 }

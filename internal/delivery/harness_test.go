@@ -44,12 +44,7 @@ type box struct {
 func onEachDatabase(t *testing.T, test func(t *testing.T, b *box)) {
 	t.Parallel()
 	t.Run("sqlite", func(t *testing.T) {
-		schema, err := os.ReadFile("../../schema.sql")
-		must(t, err)
-		d, err := sqlite.Open(filepath.Join(t.TempDir(), "orderd.db"),
-			sqlite.Options{Schema: string(schema), Now: time.Now, Seed: func(db.Tx) error { return nil }})
-		must(t, err)
-		test(t, newBox(t, d))
+		test(t, newBox(t, openSQLite(t)))
 	})
 	t.Run("postgres", func(t *testing.T) {
 		d, err := postgres.Open(t.Context(), pgtest.URL(t), true)
@@ -58,14 +53,35 @@ func onEachDatabase(t *testing.T, test func(t *testing.T, b *box)) {
 	})
 }
 
-func newBox(t *testing.T, d db.DB) *box {
-	t.Cleanup(func() { must(t, d.Close()) })
-	must(t, d.Write(func(tx db.Tx) error { _, err := auth.Add(tx, "alice", auth.Client); return err }))
-	b := &box{t: t, db: d, feed: events.NewFeed(d)}
-	var err error
-	b.secret, err = Add(d, "hq", Settings{URL: apitest.Listen(t, b.receive)})
+func openSQLite(t *testing.T) db.DB {
+	schema, err := os.ReadFile("../../schema.sql")
 	must(t, err)
+	d, err := sqlite.Open(filepath.Join(t.TempDir(), "orderd.db"),
+		sqlite.Options{Schema: string(schema), Now: time.Now, Seed: func(db.Tx) error { return nil }})
+	must(t, err)
+	return d
+}
+
+// newBox makes a box whose destination is its own receiver.
+func newBox(t *testing.T, d db.DB) *box {
+	b := newBoxWithoutDestination(t, d)
+	b.addDestination(apitest.Listen(t, b.receive))
 	return b
+}
+
+func newBoxWithoutDestination(t *testing.T, d db.DB) *box {
+	t.Cleanup(func() { must(t, d.Close()) })
+	must(t, d.Write(func(tx db.Tx) error {
+		_, err := auth.Add(tx, "alice", auth.Client)
+		return err
+	}))
+	return &box{t: t, db: d, feed: events.NewFeed(d)}
+}
+
+func (b *box) addDestination(url string) {
+	secret, err := Add(b.db, "hq", Settings{URL: url})
+	must(b.t, err)
+	b.secret = secret
 }
 
 func (b *box) receive(w http.ResponseWriter, r *http.Request) {
@@ -167,7 +183,10 @@ func (b *box) run(s *Service) (stop func()) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var running sync.WaitGroup
 	running.Go(func() { s.Run(ctx) })
-	stop = func() { cancel(); running.Wait() }
+	stop = func() {
+		cancel()
+		running.Wait()
+	}
 	b.t.Cleanup(stop)
 	return stop
 }
@@ -205,7 +224,8 @@ func (b *box) exec(statement string) {
 func (b *box) wantNumber(query string, want int64) {
 	b.t.Helper()
 	var got int64
-	if must(b.t, b.db.QueryRow(query).Scan(&got)); got != want {
+	must(b.t, b.db.QueryRow(query).Scan(&got))
+	if got != want {
 		b.t.Fatalf("%s: got %d, want %d", query, got, want)
 	}
 }

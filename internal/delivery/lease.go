@@ -15,139 +15,208 @@ import (
 )
 
 const (
-	// A rival asks this often whether the sender lives, and waits this long for the answer.
+	// A standby asks this often whether the holder lives, and waits this long for the answer.
 	challengeWait = 4 * time.Second
-	// A sender starts requests for this long after it last saw no rival. It is
-	// less, so two never send at once.
-	trustFor = 3 * time.Second
+
+	// A holder starts requests for this long after it last saw itself in the row. That
+	// is less than challengeWait, so two servers never send at once.
+	leaseTerm = 3 * time.Second
 )
 
 // lease is one server's view of who sends to a destination.
 //
-// The destination's row names its sender. A heartbeat would wear a box's flash
-// for nothing, so a sender writes only when asked: a rival puts a challenge in the
-// row, the sender clears it, and if it stays there the rival takes over. Each
-// times this by its own clock, so no two clocks need agree.
+// The destination's row names the holder. A heartbeat would wear a box's flash for
+// nothing, so the holder writes only when asked: a standby puts a challenge in the
+// row, the holder clears it, and if it stays there the standby takes over. Each times
+// this by its own clock, so no two clocks need agree.
 type lease struct {
-	db         db.DB
-	log        zerolog.Logger
-	name, self string
+	db   db.DB
+	log  zerolog.Logger
+	name string // of the destination
+	self string // this server's identity
 
-	heldAt    time.Time // when this server was last seen to be the sender
-	challenge string    // the latest that this server, as a rival, knows of
-	since     time.Time // when it learned of it
+	// As the holder.
+	renewedAt    time.Time
+	challengedAt time.Time
+
+	// As a standby.
+	challenge    string    // the latest that it knows of
+	waitingSince time.Time // when it learned of that, or last took the lease
+
+	// Whether its last turn ended because it could not reach the receiver, and under
+	// which revision of the destination.
+	yielded         bool
+	yieldedRevision int64
 }
 
-// stored is a destination's row.
-type stored struct {
-	plan
-	sender, challenge string
+// leaseRow is a destination's row.
+type leaseRow struct {
+	config
+	holder    string
+	challenge string
 }
 
-// look returns the destination's plan, and whether this server is to send by it.
-func (l *lease) look() (_ plan, held bool, _ error) {
-	at := time.Now()
+// acquire takes or renews the lease if it can. It returns the destination's config,
+// and whether this server is to send by it.
+func (l *lease) acquire() (config, bool, error) {
+	now := time.Now()
 	row, err := l.read()
-	if err == nil && !row.Paused {
-		held, err = l.hold(row, at)
+	if err != nil {
+		return config{}, false, err
 	}
-	if held && row.sender != l.self {
+	if row.Paused {
+		return row.config, false, nil
+	}
+	held, err := l.step(row, now)
+	if held && row.holder != l.self {
 		l.log.Info().Str("url", webhook.ShowURL(row.URL)).Msg("sending to destination")
 	}
-	return row.plan, held, err
+	return row.config, held, err
 }
 
-func (l *lease) read() (row stored, _ error) {
-	var text string
+func (l *lease) read() (leaseRow, error) {
+	var row leaseRow
+	var target string
 	var now int64
 	err := l.db.QueryRow(`SELECT revision, target, sender, challenge, now_ms() FROM destinations WHERE name = $1`,
-		l.name).Scan(&row.revision, &text, &row.sender, &row.challenge, &now)
-	if row.Target = webhook.ParseTarget(text); now >= row.OldSecretUntil {
+		l.name).Scan(&row.revision, &target, &row.holder, &row.challenge, &now)
+	if err != nil {
+		return leaseRow{}, err
+	}
+	row.Target = webhook.ParseTarget(target)
+	if now >= row.OldSecretUntil {
 		row.OldSecret = ""
 	}
-	return row, err
+	return row, nil
 }
 
-// hold returns whether this server is the sender, given the row as it was read
-// no earlier than at. It makes whatever move is due.
-func (l *lease) hold(row stored, at time.Time) (held bool, err error) {
-	switch waited := at.Sub(l.since) >= challengeWait; {
-	case row.sender == l.self && row.challenge == "":
-		held, l.heldAt = true, at
-	case row.sender == l.self, row.sender == "",
-		l.since.IsZero() && ended(row.sender), // a restart need not wait for its former self
-		row.challenge != "" && row.challenge == l.challenge && waited:
-		if held, err = l.swap(row, l.self, ""); held {
-			l.heldAt, l.since = at, at
+// step makes the protocol's next move, and says whether this server holds the lease.
+// The row must have been read no earlier than now.
+func (l *lease) step(row leaseRow, now time.Time) (bool, error) {
+	if row.holder == l.self {
+		if row.challenge == "" {
+			l.renewedAt = now
+			return true, nil
 		}
-	case row.challenge != "" && row.challenge != l.challenge:
-		l.challenge, l.since = row.challenge, time.Now()
-	case row.challenge == "" && waited:
-		l.challenge = rand.Text()
-		_, err = l.swap(row, row.sender, l.challenge)
-		l.since = time.Now()
+		l.challengedAt = now
+		return l.take(row, now) // which clears the challenge
 	}
-	return held, err
-}
 
-// swap sets the row's sender and challenge, unless another has been quicker.
-func (l *lease) swap(row stored, sender, challenge string) (done bool, _ error) {
-	overtaken := errors.New("overtaken")
-	err := l.db.Write(func(tx db.Tx) error {
-		changed, err := tx.ExecChanged(`UPDATE destinations SET sender = $1, challenge = $2
-			WHERE name = $3 AND sender = $4 AND challenge = $5`, sender, challenge, l.name, row.sender, row.challenge)
-		if err != nil {
-			return err
-		}
-		if !changed {
-			return overtaken
-		}
-		return nil
-	})
-	if errors.Is(err, overtaken) {
+	// A server that has yielded leaves a free lease to the others. It gets it back
+	// only by a challenge, which takes longer.
+	if row.holder == "" && !l.yielded {
+		return l.take(row, now)
+	}
+	// A restarted server need not wait for its former self.
+	if l.waitingSince.IsZero() && processEnded(row.holder) {
+		return l.take(row, now)
+	}
+
+	if row.challenge != "" && row.challenge != l.challenge {
+		// Another standby has asked. Time its challenge from here.
+		l.challenge = row.challenge
+		l.waitingSince = time.Now()
 		return false, nil
 	}
-	return err == nil, err
+	if now.Sub(l.waitingSince) < challengeWait {
+		return false, nil
+	}
+	if row.challenge != "" {
+		return l.take(row, now) // the holder has not answered
+	}
+	l.challenge = rand.Text()
+	_, err := l.compareAndSwap(row, row.holder, l.challenge)
+	l.waitingSince = time.Now()
+	return false, err
 }
 
-// release lets a rival take over without a wait.
+// take makes this server the holder, unless the row has changed.
+func (l *lease) take(row leaseRow, now time.Time) (bool, error) {
+	taken, err := l.compareAndSwap(row, l.self, "")
+	if taken {
+		l.renewedAt = now
+		l.waitingSince = now
+	}
+	return taken, err
+}
+
+// compareAndSwap sets the holder and the challenge, if they are still those of old.
+func (l *lease) compareAndSwap(old leaseRow, holder, challenge string) (bool, error) {
+	var swapped bool
+	err := l.db.Write(func(tx db.Tx) error {
+		var err error
+		swapped, err = tx.ExecChanged(`UPDATE destinations SET sender = $1, challenge = $2
+			WHERE name = $3 AND sender = $4 AND challenge = $5`, holder, challenge, l.name, old.holder, old.challenge)
+		return err
+	})
+	if err != nil {
+		return false, err
+	}
+	return swapped, nil
+}
+
+// release lets a standby take over without a wait.
 func (l *lease) release() error {
-	if l.heldAt.IsZero() {
-		return nil
+	if l.renewedAt.IsZero() {
+		return nil // it has never held the lease
 	}
 	return l.db.Write(func(tx db.Tx) error {
 		return tx.Exec(`UPDATE destinations SET sender = '', challenge = '' WHERE name = $1 AND sender = $2`, l.name, l.self)
 	})
 }
 
-// trusted says whether a request may start now. It stops a process that was frozen
+// yield releases the lease, and gives the other servers the first chance at it.
+func (l *lease) yield(revision int64) error {
+	l.yielded = true
+	l.yieldedRevision = revision
+	return l.release()
+}
+
+// yieldedAt says whether this server's last turn ended in a yield, with no command since.
+func (l *lease) yieldedAt(revision int64) bool {
+	return l.yielded && l.yieldedRevision == revision
+}
+
+// contested says whether a standby has lately asked for the lease.
+func (l *lease) contested(now time.Time) bool {
+	return now.Sub(l.challengedAt) < 2*challengeWait
+}
+
+// valid says whether a request may start now. It stops a process that was frozen
 // from sending before it has learned who took over. The wall clock is asked too,
 // since the monotonic one stands still while a machine is suspended.
-func (l *lease) trusted(now time.Time) bool {
-	return now.Sub(l.heldAt) < trustFor && now.Round(0).Sub(l.heldAt) < trustFor
+func (l *lease) valid(now time.Time) bool {
+	monotonic := now.Sub(l.renewedAt)
+	wall := now.Round(0).Sub(l.renewedAt)
+	return monotonic < leaseTerm && wall < leaseTerm
 }
 
 // newIdentity names this run of this process on this host.
 func newIdentity() string {
-	host, _ := os.Hostname()
-	return fmt.Sprintf("%s %d %+q", rand.Text(), os.Getpid(), host)
+	hostname, _ := os.Hostname()
+	return fmt.Sprintf("%s %d %+q", rand.Text(), os.Getpid(), hostname)
 }
 
-// ended says whether the sender was a process on this host that is gone. Two
-// containers with one host name can fool it, so a server goes by it only at its
-// first look. At worst, a few events are then sent twice.
-func ended(sender string) bool {
+// processEnded says whether an identity names a process on this host that is gone.
+// Two containers with one host name can fool it, so a server relies on it only just
+// after it starts. At worst, a few events are then sent twice.
+func processEnded(identity string) bool {
+	var run, hostname string
 	var pid int
-	var host string
-	_, err := fmt.Sscanf(sender, "%s %d %q", new(string), &pid, &host)
-	if ours, _ := os.Hostname(); err != nil || host != ours {
+	if _, err := fmt.Sscanf(identity, "%s %d %q", &run, &pid, &hostname); err != nil {
 		return false
+	}
+	ourHostname, _ := os.Hostname()
+	if hostname != ourHostname {
+		return false
+	}
+	if pid == os.Getpid() {
+		return true // a container has the same id at each start
 	}
 	process, err := os.FindProcess(pid)
 	if err != nil {
 		return true
 	}
 	defer process.Release() //nolint:errcheck // nothing depends on it
-	// A container has the same id at each start.
-	return pid == os.Getpid() || errors.Is(process.Signal(syscall.Signal(0)), os.ErrProcessDone)
+	return errors.Is(process.Signal(syscall.Signal(0)), os.ErrProcessDone)
 }

@@ -11,7 +11,7 @@ import (
 
 func (b *box) lease(name string) *lease { return &lease{db: b.db, name: "hq", self: name} }
 
-func (b *box) row() stored {
+func (b *box) row() leaseRow {
 	row, err := b.lease("").read()
 	must(b.t, err)
 	return row
@@ -20,7 +20,7 @@ func (b *box) row() stored {
 // look has l read the row, as if that much later, and demands the verdict.
 func (b *box) look(l *lease, later time.Duration, want bool) {
 	b.t.Helper()
-	if held, err := l.hold(b.row(), time.Now().Add(later)); held != want || err != nil {
+	if held, err := l.step(b.row(), time.Now().Add(later)); held != want || err != nil {
 		b.t.Fatalf("%s: got %v, %v at %+v", l.self, held, err, b.row())
 	}
 }
@@ -30,7 +30,7 @@ func TestARivalTakesOverOnlyFromASenderThatDoesNotAnswer(t *testing.T) {
 		sender, rival, third := b.lease("sender"), b.lease("rival"), b.lease("third")
 		wait := challengeWait
 		b.look(sender, 0, true)
-		if !sender.trusted(time.Now()) || rival.trusted(time.Now()) {
+		if !sender.valid(time.Now()) || rival.valid(time.Now()) {
 			t.Error("the sender, and no other, may send")
 		}
 		for range 3 {
@@ -44,10 +44,10 @@ func TestARivalTakesOverOnlyFromASenderThatDoesNotAnswer(t *testing.T) {
 		b.look(rival, wait, true)
 		b.look(third, wait, false)
 
-		if sender.trusted(time.Now().Add(wait)) {
+		if sender.valid(time.Now().Add(wait)) {
 			t.Error("the thawed sender may send")
 		}
-		if held, err := sender.hold(beforeTheFreeze, time.Now()); held || err != nil {
+		if held, err := sender.step(beforeTheFreeze, time.Now()); held || err != nil {
 			t.Errorf("its late answer got %v, %v", held, err)
 		}
 		must(t, sender.release())
@@ -68,7 +68,7 @@ func TestARestartDoesNotWaitForItsFormerSelf(t *testing.T) {
 		withPID(os.Getppid()):     false,
 		strings.Replace(withPID(gone.Process.Pid), `"`, `"other-`, 1): false,
 	} {
-		if ended(sender) != want {
+		if processEnded(sender) != want {
 			t.Errorf("%s: want %v", sender, want)
 		}
 	}
@@ -77,10 +77,11 @@ func TestARestartDoesNotWaitForItsFormerSelf(t *testing.T) {
 func TestASenderWithoutAValidLeaseStartsNoRequest(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		_, q := b.unsaved()
-		q.add("c", pending{3, "c_order_created", []byte("{}")}, trial{})
-		s := &sender{queue: q, pace: newPace(1), lease: &lease{heldAt: time.Now().Add(-trustFor)}}
+		q.add("c", pending{seq: 3, id: "c_order_created", body: []byte("{}")})
+		s := &sender{scheduler: newScheduler(q, 1), lease: &lease{renewedAt: time.Now().Add(-leaseTerm)}}
 		_, err := s.dispatch(t.Context())
-		if must(t, err); s.pace.flying != 0 {
+		must(t, err)
+		if s.scheduler.window.requests != 0 {
 			t.Error("it sent")
 		}
 	})
@@ -91,11 +92,25 @@ func TestOfTwoServersOneSends(t *testing.T) {
 		stop := map[string]func(){"one": b.run(b.service("one")), "two": b.run(b.service("two"))}
 		b.emit(many("a", 100)...)
 		b.await(0, 0)
-		stop[b.row().sender]()
+		stop[b.row().holder]()
 		b.emit(many("b", 100)...)
 		b.await(0, 0)
 		if n := b.requests.Load(); n != 200 {
 			t.Errorf("%d requests for 200 events", n)
 		}
+	})
+}
+
+func TestAServerThatHasYieldedLeavesAFreeLeaseToTheOthers(t *testing.T) {
+	onEachDatabase(t, func(t *testing.T, b *box) {
+		first, second := b.lease("first"), b.lease("second")
+		b.look(first, 0, true)
+		must(t, first.yield(0))
+		b.look(first, challengeWait, false) // it may only challenge
+		b.look(second, 0, true)
+
+		must(t, second.yield(0))
+		b.look(first, challengeWait, false)
+		b.look(first, challengeWait, true) // nobody else wants it
 	})
 }

@@ -7,7 +7,8 @@ import (
 	"orderd/internal/delivery/webhook"
 )
 
-// countedEvents of a backlog are counted one by one, and the rest by their ids.
+// countedEvents is how many events of a backlog are counted one by one. The rest are
+// estimated from their ids.
 const countedEvents = 1000
 
 // Status is how a destination stands, as of its sender's last save. It holds no secret.
@@ -40,54 +41,86 @@ type Listing struct {
 // List returns every destination, by name. Its cost does not grow with the backlog.
 func List(r db.Reader) (Listing, error) {
 	all, err := summarize(r)
-	for i := 0; i < len(all) && err == nil; i++ {
-		var rows []undelivered
-		if all[i].heldCount > 0 {
-			rows, err = readUndelivered(r, all[i].Name)
+	if err != nil {
+		return Listing{}, err
+	}
+	for i, status := range all {
+		if status.heldCount == 0 {
+			continue
 		}
-		for _, u := range rows {
-			if u.held == 1 {
-				all[i].Held = append(all[i].Held, Held{u.id, u.reason})
-			}
+		all[i].Held, err = readHeld(r, status.Name)
+		if err != nil {
+			return Listing{}, err
 		}
 	}
-	return Listing{all}, err
+	return Listing{Data: all}, nil
 }
 
-// summarize leaves out the held events. It is one statement, so that a save
-// cannot come between the parts of a sum.
-func summarize(r db.Reader) (all []Status, _ error) {
-	for row := range r.Query(`
-		SELECT d.name, d.target, d.last_error, d.warning,
-			(SELECT count(*) FROM undelivered WHERE destination = d.name)
-				+ (SELECT count(*) + coalesce((SELECT max(id) FROM events) - max(id), 0)
-					FROM (SELECT id FROM events WHERE id > d.position ORDER BY id LIMIT $1) AS counted),
-			(SELECT count(*) FROM undelivered WHERE destination = d.name AND held = 1),
-			coalesce(oldest.created_at, 0), coalesce(now_ms() - oldest.created_at - oldest.clock_offset, 0)
-		FROM destinations d LEFT JOIN events oldest ON oldest.id = coalesce(
-			(SELECT min(event_id) FROM undelivered WHERE destination = d.name),
-			(SELECT min(id) FROM events WHERE id > d.position))
-		ORDER BY d.name`, countedEvents) {
-		var (
-			d                        Status
-			text, lastError, warning string
-			oldest                   db.Time
-			ageMS                    int64
-		)
-		if err := row.Scan(&d.Name, &text, &lastError, &warning, &d.Waiting, &d.heldCount, &oldest, &ageMS); err != nil {
+func readHeld(r db.Reader, name string) ([]Held, error) {
+	rows, err := readUndelivered(r, name)
+	if err != nil {
+		return nil, err
+	}
+	var held []Held
+	for _, row := range rows {
+		if row.held {
+			held = append(held, Held{ID: row.eventID, Error: row.reason})
+		}
+	}
+	return held, nil
+}
+
+// summaryQuery is one statement, so that a save cannot come between the parts of a sum.
+const summaryQuery = `
+	SELECT d.name, d.target, d.last_error, d.warning,
+		(SELECT count(*) FROM undelivered WHERE destination = d.name)
+			+ (SELECT count(*) + coalesce((SELECT max(id) FROM events) - max(id), 0)
+				FROM (SELECT id FROM events WHERE id > d.position ORDER BY id LIMIT $1) AS counted) AS waiting,
+		(SELECT count(*) FROM undelivered WHERE destination = d.name AND held = 1) AS held,
+		coalesce(oldest.created_at, 0) AS oldest_at,
+		coalesce(now_ms() - oldest.created_at - oldest.clock_offset, 0) AS oldest_age
+	FROM destinations d LEFT JOIN events oldest ON oldest.id = coalesce(
+		(SELECT min(event_id) FROM undelivered WHERE destination = d.name),
+		(SELECT min(id) FROM events WHERE id > d.position))
+	ORDER BY d.name`
+
+// summarize returns each destination's status, with only a count of its held events.
+func summarize(r db.Reader) ([]Status, error) {
+	var all []Status
+	for row := range r.Query(summaryQuery, countedEvents) {
+		status, err := scanStatus(row)
+		if err != nil {
 			return nil, err
 		}
-		t := webhook.ParseTarget(text)
-		d.URL, d.Paused, d.LastError, d.Warning = webhook.ShowURL(t.URL), t.Paused, orNull(lastError), orNull(warning)
-		if d.Waiting > 0 {
-			d.OldestWaitingAt, d.OldestAge = &oldest, time.Duration(max(ageMS, 0))*time.Millisecond
-		}
-		all = append(all, d)
+		all = append(all, status)
 	}
 	return all, nil
 }
 
-func orNull(text string) *string {
+func scanStatus(row db.Row) (Status, error) {
+	var (
+		s                          Status
+		stored, lastError, warning string
+		oldestAt                   db.Time
+		oldestAgeMS                int64
+	)
+	err := row.Scan(&s.Name, &stored, &lastError, &warning, &s.Waiting, &s.heldCount, &oldestAt, &oldestAgeMS)
+	if err != nil {
+		return Status{}, err
+	}
+	target := webhook.ParseTarget(stored)
+	s.URL = webhook.ShowURL(target.URL)
+	s.Paused = target.Paused
+	s.LastError = nilIfEmpty(lastError)
+	s.Warning = nilIfEmpty(warning)
+	if s.Waiting > 0 {
+		s.OldestWaitingAt = &oldestAt
+		s.OldestAge = time.Duration(max(oldestAgeMS, 0)) * time.Millisecond
+	}
+	return s, nil
+}
+
+func nilIfEmpty(text string) *string {
 	if text == "" {
 		return nil
 	}

@@ -1,11 +1,8 @@
 package delivery
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 
 	"github.com/go-json-experiment/json"
 
@@ -15,154 +12,240 @@ import (
 	"orderd/internal/events"
 )
 
-// Each has its own connections, and a window of the backlog in memory.
+// maxDestinations is a limit because each has its own connections and its own queue.
 const maxDestinations = 64
 
-// Lock keeps retention and a command that changes what is owed apart.
+// Lock names the lock that retention and the commands here take, so that no event is
+// deleted while a command changes what a destination is owed.
 const Lock = "destinations"
 
 // Add makes a destination and returns its signing secret.
-func Add(d db.DB, name string, s Settings) (secret string, _ error) {
-	if err := cmp.Or(auth.CheckName(name), webhook.CheckURL(s.URL)); err != nil {
+func Add(d db.DB, name string, s Settings) (string, error) {
+	if err := auth.CheckName(name); err != nil {
 		return "", err
 	}
-	s.From, s.NewSecret = cmp.Or(s.From, "start"), true
-	return change(d, name, s, func(tx db.Tx) error {
-		if err := tx.Lock(Lock); err != nil {
-			return err
-		}
-		var all, named int64
-		err := tx.QueryRow(`SELECT count(*), count(CASE WHEN name = $1 THEN 1 END) FROM destinations`, name).Scan(&all, &named)
-		switch {
-		case err != nil:
-			return err
-		case named > 0:
-			return fmt.Errorf("there is a destination %s already; change it with orderd destination set", name)
-		case all >= maxDestinations:
-			return fmt.Errorf("there are %d destinations, which is the limit", all)
-		}
-		deleted, err := events.NewestDeleted(tx, events.Everyone)
-		epoch := rand.Int64N(1 << 62) // so no save for a removed destination of this name fits
-		return cmp.Or(err,
-			tx.Exec(`INSERT INTO destinations (name, target, revision, position, epoch, sender, challenge, last_error, warning)
-				VALUES ($1, '{}', 0, 0, $2, '', '', '', '')`, name, epoch),
-			giveUp(tx, name, 0, deleted), // which it can never get
-		)
-	})
+	if err := webhook.CheckURL(s.URL); err != nil {
+		return "", err
+	}
+	if s.From == "" {
+		s.From = "start"
+	}
+	s.NewSecret = true
+	return configure(d, name, s, insertDestination)
 }
 
 // Set changes a destination, and has its sender try again at once. It returns the
 // new secret, if one was asked for.
-func Set(d db.DB, name string, s Settings) (secret string, _ error) {
-	return change(d, name, s, func(tx db.Tx) error { return revise(tx, name) })
+func Set(d db.DB, name string, s Settings) (string, error) {
+	return configure(d, name, s, lockDestination)
 }
 
-// change applies s to the row that prepare has made or locked.
-func change(d db.DB, name string, s Settings, prepare func(db.Tx) error) (secret string, err error) {
+// configure applies s to the row that prepare makes or locks. It returns the new
+// secret, if s asks for one.
+func configure(d db.DB, name string, s Settings, prepare func(tx db.Tx, name string) error) (string, error) {
 	var position int64
+	var err error
 	if s.From != "" {
-		if position, err = events.Resolve(d, s.From); err != nil {
+		position, err = events.Resolve(d, s.From)
+		if err != nil {
 			return "", fmt.Errorf("--from: %w", err)
 		}
 	}
-	var t webhook.Target
+	var target webhook.Target
 	err = d.Write(func(tx db.Tx) error {
-		var text, warning string
-		err := cmp.Or(prepare(tx), tx.QueryRow(`SELECT target, warning FROM destinations WHERE name = $1`, name).Scan(&text, &warning))
-		t = webhook.ParseTarget(text)
-		if err := cmp.Or(err, s.apply(&t, tx.Now().Steady)); err != nil {
+		if err := prepare(tx, name); err != nil {
 			return err
 		}
-		if s.URL != "" || s.Expect != nil {
-			warning = ""
+		var err error
+		target, err = updateTarget(tx, name, s)
+		if err != nil {
+			return err
 		}
-		stored, err := json.Marshal(t)
-		if err == nil && s.From != "" {
-			err = move(tx, name, position)
+		if s.From == "" {
+			return nil
 		}
-		return cmp.Or(err, tx.Exec(`UPDATE destinations SET target = $2, warning = $3 WHERE name = $1`, name, string(stored), warning))
+		return moveTo(tx, name, position)
 	})
-	if err == nil && s.NewSecret {
-		secret = t.Secret
+	if err != nil {
+		return "", err
 	}
-	return secret, err
+	if !s.NewSecret {
+		return "", nil
+	}
+	return target.Secret, nil
 }
 
-// revise tells the sender that a command has come, and keeps its saves out until tx ends.
-func revise(tx db.Tx, name string) error {
+func insertDestination(tx db.Tx, name string) error {
+	if err := tx.Lock(Lock); err != nil {
+		return err
+	}
+	var all, named int64
+	err := tx.QueryRow(`SELECT count(*), count(CASE WHEN name = $1 THEN 1 END) FROM destinations`, name).Scan(&all, &named)
+	if err != nil {
+		return err
+	}
+	if named > 0 {
+		return fmt.Errorf("there is a destination %s already; change it with orderd destination set", name)
+	}
+	if all >= maxDestinations {
+		return fmt.Errorf("there are %d destinations, which is the limit", all)
+	}
+
+	// A random epoch keeps out a late save for a removed destination of the same name.
+	epoch := rand.Int64N(1 << 62)
+	err = tx.Exec(`INSERT INTO destinations (name, target, revision, position, epoch, sender, challenge, last_error, warning)
+		VALUES ($1, '{}', 0, 0, $2, '', '', '', '')`, name, epoch)
+	if err != nil {
+		return err
+	}
+
+	// It can never get the events that retention has deleted already.
+	deleted, err := events.NewestDeleted(tx, events.Everyone)
+	if err != nil {
+		return err
+	}
+	return giveUp(tx, name, 0, deleted)
+}
+
+// lockDestination keeps the sender's saves out until tx ends. It also raises the
+// revision, by which the sender learns that a command has come.
+func lockDestination(tx db.Tx, name string) error {
 	if err := auth.CheckName(name); err != nil {
 		return err
 	}
 	if err := tx.Lock(Lock); err != nil {
 		return err
 	}
-	unknown := fmt.Errorf("there is no destination %s; orderd destination list shows the names", name)
 	found, err := tx.ExecChanged(`UPDATE destinations SET revision = revision + 1 WHERE name = $1`, name)
 	if err != nil {
 		return err
 	}
 	if !found {
-		return unknown
+		return fmt.Errorf("there is no destination %s; orderd destination list shows the names", name)
 	}
 	return nil
 }
 
-// move makes the events after position, and no others, the ones to send.
-func move(tx db.Tx, name string, position int64) error {
-	var was int64
-	deleted, err := events.NewestDeleted(tx, events.Everyone)
-	if err := cmp.Or(err, tx.QueryRow(`SELECT position FROM destinations WHERE name = $1`, name).Scan(&was)); err != nil {
-		return err
+// updateTarget applies s to the stored target, and returns the result.
+func updateTarget(tx db.Tx, name string, s Settings) (webhook.Target, error) {
+	var stored, warning string
+	err := tx.QueryRow(`SELECT target, warning FROM destinations WHERE name = $1`, name).Scan(&stored, &warning)
+	if err != nil {
+		return webhook.Target{}, err
 	}
-	lost := max(position, deleted) // what was given up after this can still be sent, and will be
-	return cmp.Or(
-		tx.Exec(`INSERT INTO given_up (destination, first_id, last_id) SELECT destination, first_id, CAST($2 AS bigint)
-			FROM given_up WHERE destination = $1 AND first_id <= $2 AND last_id > $2 ON CONFLICT DO NOTHING`, name, lost),
-		tx.Exec(`DELETE FROM given_up WHERE destination = $1 AND last_id > $2`, name, lost),
-		tx.Exec(`INSERT INTO given_up (destination, first_id, last_id)
-			SELECT destination, event_id, event_id FROM undelivered WHERE destination = $1 AND event_id <= $2 ON CONFLICT DO NOTHING`, name, position),
-		giveUp(tx, name, was+1, position),
-		tx.Exec(`DELETE FROM undelivered WHERE destination = $1`, name),
-		tx.Exec(`UPDATE destinations SET position = $2, epoch = epoch + 1, last_error = '' WHERE name = $1`, name, position),
-	)
+	target := webhook.ParseTarget(stored)
+	if err := s.apply(&target, tx.Now().Steady); err != nil {
+		return webhook.Target{}, err
+	}
+	if s.URL != "" || s.Expect != nil {
+		warning = ""
+	}
+	encoded, err := json.Marshal(target)
+	if err != nil {
+		return webhook.Target{}, err
+	}
+	err = tx.Exec(`UPDATE destinations SET target = $2, warning = $3 WHERE name = $1`, name, string(encoded), warning)
+	return target, err
 }
 
-// giveUp tells retention of events that a destination will not get.
+// moveTo makes the events after position, and no others, the ones to send.
+func moveTo(tx db.Tx, name string, position int64) error {
+	var oldPosition int64
+	if err := tx.QueryRow(`SELECT position FROM destinations WHERE name = $1`, name).Scan(&oldPosition); err != nil {
+		return err
+	}
+
+	// Events after the new position will be sent after all, unless they are deleted.
+	deleted, err := events.NewestDeleted(tx, events.Everyone)
+	if err != nil {
+		return err
+	}
+	if err := undoGiveUp(tx, name, max(position, deleted)); err != nil {
+		return err
+	}
+
+	// Those up to it that were still waiting will never be sent.
+	err = tx.Exec(`INSERT INTO given_up (destination, first_id, last_id)
+		SELECT destination, event_id, event_id FROM undelivered WHERE destination = $1 AND event_id <= $2
+		ON CONFLICT DO NOTHING`, name, position)
+	if err != nil {
+		return err
+	}
+	if err := giveUp(tx, name, oldPosition+1, position); err != nil {
+		return err
+	}
+
+	if err := tx.Exec(`DELETE FROM undelivered WHERE destination = $1`, name); err != nil {
+		return err
+	}
+	return tx.Exec(`UPDATE destinations SET position = $2, epoch = epoch + 1, last_error = '' WHERE name = $1`, name, position)
+}
+
+// giveUp tells retention of a range of events that a destination will not get.
 func giveUp(tx db.Tx, name string, first, last int64) error {
 	if first > last || last == 0 {
 		return nil
 	}
-	return tx.Exec(`INSERT INTO given_up (destination, first_id, last_id) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`, name, first, last)
+	return tx.Exec(`INSERT INTO given_up (destination, first_id, last_id) VALUES ($1, $2, $3)
+		ON CONFLICT DO NOTHING`, name, first, last)
+}
+
+// undoGiveUp takes the events above after out of given_up. Of a range that spans that
+// point, the lower part stays.
+func undoGiveUp(tx db.Tx, name string, after int64) error {
+	err := tx.Exec(`INSERT INTO given_up (destination, first_id, last_id)
+		SELECT destination, first_id, CAST($2 AS bigint) FROM given_up
+		WHERE destination = $1 AND first_id <= $2 AND last_id > $2
+		ON CONFLICT DO NOTHING`, name, after)
+	if err != nil {
+		return err
+	}
+	return tx.Exec(`DELETE FROM given_up WHERE destination = $1 AND last_id > $2`, name, after)
 }
 
 // Skip gives up on an event that has failed, so that its object's later events go on.
 func Skip(d db.DB, name, eventID string) error {
 	return d.Write(func(tx db.Tx) error {
-		if err := revise(tx, name); err != nil {
+		if err := lockDestination(tx, name); err != nil {
 			return err
 		}
-		all, err := readUndelivered(tx, name)
-		i := slices.IndexFunc(all, func(u undelivered) bool { return u.id == eventID && u.reason != "" })
-		if i < 0 {
-			return cmp.Or(err, errors.New(name+" has no held event with that id; orderd destination list shows them"))
+		seq, err := findFailed(tx, name, eventID)
+		if err != nil {
+			return err
 		}
-		return cmp.Or(
-			tx.Exec(`DELETE FROM undelivered WHERE event_id = $1 AND destination = $2`, all[i].seq, name),
-			giveUp(tx, name, all[i].seq, all[i].seq),
-		)
+		if err := tx.Exec(`DELETE FROM undelivered WHERE event_id = $1 AND destination = $2`, seq, name); err != nil {
+			return err
+		}
+		return giveUp(tx, name, seq, seq)
 	})
+}
+
+// findFailed returns the seq of an event that has failed at a destination.
+func findFailed(r db.Reader, name, eventID string) (int64, error) {
+	rows, err := readUndelivered(r, name)
+	if err != nil {
+		return 0, err
+	}
+	for _, row := range rows {
+		if row.eventID == eventID && row.reason != "" {
+			return row.seq, nil
+		}
+	}
+	return 0, fmt.Errorf("%s has no held event with that id; orderd destination list shows them", name)
 }
 
 // Remove deletes a destination, and forgets what it was owed.
 func Remove(d db.DB, name string) error {
 	return d.Write(func(tx db.Tx) error {
-		if err := revise(tx, name); err != nil {
+		if err := lockDestination(tx, name); err != nil {
 			return err
 		}
-		return cmp.Or(
-			tx.Exec(`DELETE FROM undelivered WHERE destination = $1`, name),
-			tx.Exec(`DELETE FROM given_up WHERE destination = $1`, name),
-			tx.Exec(`DELETE FROM destinations WHERE name = $1`, name),
-		)
+		if err := tx.Exec(`DELETE FROM undelivered WHERE destination = $1`, name); err != nil {
+			return err
+		}
+		if err := tx.Exec(`DELETE FROM given_up WHERE destination = $1`, name); err != nil {
+			return err
+		}
+		return tx.Exec(`DELETE FROM destinations WHERE name = $1`, name)
 	})
 }

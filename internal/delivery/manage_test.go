@@ -13,6 +13,7 @@ import (
 )
 
 func TestSkipGivesUpOnOneEventAndRemembersIt(t *testing.T) {
+	apitest.SkipIfShort(t)
 	onEachDatabase(t, func(t *testing.T, b *box) {
 		b.refuse("bad", 422)
 		b.emit("bad.created", "bad.accepted", "good.created")
@@ -92,9 +93,8 @@ func (b *box) unsaved() (*progress, *queue) {
 	p := &progress{db: b.db, name: "hq", self: "server"}
 	q, err := p.load()
 	must(b.t, err)
-	q.newest = 2
-	q.add("a", pending{seq: 1, id: "a_order_created"}, trial{})
-	q.add("b", pending{seq: 2, id: "b_order_created"}, trial{})
+	q.add("a", pending{seq: 1, id: "a_order_created"})
+	q.add("b", pending{seq: 2, id: "b_order_created"})
 	try(q, webhook.Outcome{Verdict: webhook.Refused, Reason: "422"})
 	try(q, webhook.Outcome{Verdict: webhook.Delivered})
 	return p, q
@@ -102,10 +102,10 @@ func (b *box) unsaved() (*progress, *queue) {
 
 // try gives the next event an outcome.
 func try(q *queue, o webhook.Outcome) {
-	longAgo, now := time.Now().Add(-time.Hour), time.Now()
-	l, _ := q.next(now, now)
-	q.take(l, longAgo)
-	q.settle(l, o, longAgo, longAgo)
+	longAgo := time.Now().Add(-time.Hour)
+	s := newScheduler(q, 1)
+	next, _ := s.next(time.Now())
+	s.finish(s.start(next, 0, time.Second, longAgo), o, longAgo)
 }
 
 func (b *box) replace(name string) {
@@ -127,9 +127,9 @@ func TestASaveThatComesTooLateChangesNothing(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			onEachDatabase(t, func(t *testing.T, b *box) {
-				p, s := b.unsaved()
+				p, q := b.unsaved()
 				overtake(b)
-				if err := p.save(s); !errors.Is(err, errSuperseded) {
+				if err := p.save(q); !errors.Is(err, errSuperseded) {
 					t.Errorf("got %v", err)
 				}
 				b.wantNumber(`SELECT position + (SELECT count(*) FROM undelivered) FROM destinations`, 0)
@@ -140,13 +140,13 @@ func TestASaveThatComesTooLateChangesNothing(t *testing.T) {
 
 func TestASaveDoesNotUndoASkip(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
-		p, s := b.unsaved()
-		err := p.save(s)
+		p, q := b.unsaved()
+		err := p.save(q)
 		must(t, err)
 		must(t, Skip(b.db, "hq", "a_order_created"))
 		for _, o := range []webhook.Outcome{{Verdict: webhook.Refused, Reason: "500"}, {Verdict: webhook.Delivered}} {
-			try(s, o)
-			err = p.save(s)
+			try(q, o)
+			err = p.save(q)
 			must(t, err)
 			b.wantNumber(`SELECT count(*) FROM undelivered`, 0)
 			b.wantGivenUp("1-1")
@@ -163,15 +163,15 @@ func (d doubtfulDB) Write(fn func(db.Tx) error) error {
 
 func TestNoSaveBuildsOnOneThatIsInDoubt(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
-		p, s := b.unsaved()
+		p, q := b.unsaved()
 		p.db = doubtfulDB{b.db}
-		if err := p.save(s); err == nil {
+		if err := p.save(q); err == nil {
 			t.Fatal("the save did not fail")
 		}
 		b.await(1, 0)
 		p.db = b.db
-		try(s, webhook.Outcome{Verdict: webhook.Delivered})
-		if err := p.save(s); !errors.Is(err, errSuperseded) {
+		try(q, webhook.Outcome{Verdict: webhook.Delivered})
+		if err := p.save(q); !errors.Is(err, errSuperseded) {
 			t.Errorf("got %v", err)
 		}
 		b.serve()

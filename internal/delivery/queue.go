@@ -8,16 +8,9 @@ import (
 	"orderd/internal/delivery/webhook"
 )
 
-const (
-	maxRefused = 1000 // objects; with one more, only those are tried
-	maxLines   = 2000 // in memory, give or take a page; the rest of a backlog stays on disk
-
-	shortestRest = 200 * time.Millisecond
-
-	// So often must a busy event be overtaken before it is listed as held. Bad luck
-	// under a rate limit must not be enough.
-	heldIfBusy = 10
-)
+// maxObjects is how many objects a queue keeps in memory, give or take a page of the
+// feed. The rest of a backlog stays on disk.
+const maxObjects = 2000
 
 // pending is an event that has been read and not yet delivered.
 type pending struct {
@@ -26,162 +19,135 @@ type pending struct {
 	body []byte // nil if it must be read again
 }
 
-// line is one object's pending events, oldest first. Only the first is ever
-// tried (rule 2). A line is short, since an object reaches each status once.
-type line struct {
-	object string
-	events []pending
-	trial
+// object is an order or a withdrawal with pending events. Only the oldest is ever
+// sent, which keeps them in order. They are few, since an object reaches each status
+// once.
+type object struct {
+	id     string
+	events []pending // oldest first
+	history
 }
 
-// trial is how the first event of a line has fared.
-type trial struct {
-	failed, refused bool // ever
-	reason          string
-	rest            time.Duration
-	failedAt, due   time.Time
-	behind          int64 // the newest event when it failed
-	deliveries      int64 // the queue's count at its last try
+// seq is the place in the feed of the object's oldest pending event.
+func (o *object) seq() int64 { return o.events[0].seq }
 
-	overtaken int  // the retries before which another got through
-	held      bool // a label for the list, which decides nothing
+// history is how an object's oldest pending event has fared.
+type history struct {
+	// These two are saved, and so outlive a sender.
+	reason string // why it last failed; empty if it never has
+	held   bool
+
+	tried         bool // by this sender, so that its next request is a retry
+	refused       bool // its last failure was a refusal
+	firstFailedAt time.Time
+	lastFailedAt  time.Time
+	due           time.Time
+
+	overtaken           int // the retries before which another event was delivered
+	deliveriesAtLastTry int
 }
 
-func (l *line) seq() int64 { return l.events[0].seq }
-
-// queue decides which event to try next. It does no I/O and reads no clock.
+// queue holds the pending events. Each object is in untried, in retries or in flight.
 type queue struct {
-	// Every line is untried, resting or in flight.
-	lines   map[string]*line // by object
-	untried []*line          // by seq
-	resting []*line          // by due
+	objects map[string]*object // by id
+	untried []*object          // sorted by seq
+	retries []*object          // sorted by due
 
-	newest     int64 // the highest seq in the feed
-	reached    int64 // the highest that has had an outcome
-	deliveries int64
-	suspects   int  // lines that were refused, or are in flight and so may be
-	retried    bool // the last request was a retry
-
-	// While nothing gets through, refused events share one rest. Those that were never
-	// overtaken may only have met an outage, so they get every other turn.
-	sharedRest        time.Duration
-	sharedDue         time.Time
-	overtakenWentLast bool
+	reached int64 // the highest seq that has had an outcome
 }
 
-// add takes events in the order of their seq.
-func (q *queue) add(object string, e pending, past trial) {
-	l, known := q.lines[object]
+func newQueue(position int64) *queue {
+	return &queue{objects: map[string]*object{}, reached: position}
+}
+
+func (q *queue) full() bool { return len(q.objects) >= maxObjects }
+
+// add queues an event, and returns its object. Events must come in the feed's order.
+func (q *queue) add(objectID string, e pending) *object {
+	o, known := q.objects[objectID]
 	if !known {
-		l = &line{object, []pending{e}, past}
-		q.lines[object] = l
-		q.enqueue(l)
+		o = &object{id: objectID}
+		q.objects[objectID] = o
+	}
+	// An event that may wait for long does not keep its body in memory.
+	if o.reason != "" || len(q.untried) > pageEvents+webhook.MaxInFlight {
+		e.body = nil
+	}
+	o.events = append(o.events, e)
+	if !known {
+		q.insert(o)
+	}
+	return o
+}
+
+// newestDueRetry returns the retry with the highest seq among those that are due.
+// At least one must be due.
+func (q *queue) newestDueRetry(now time.Time) *object {
+	newest := q.retries[0]
+	for _, o := range q.retries {
+		if o.due.After(now) {
+			break
+		}
+		if o.seq() > newest.seq() {
+			newest = o
+		}
+	}
+	return newest
+}
+
+// advance drops the delivered event of an object in flight, and queues its next.
+func (q *queue) advance(o *object) {
+	q.reached = max(q.reached, o.seq())
+	o.events = slices.Delete(o.events, 0, 1)
+	o.history = history{}
+	if len(o.events) == 0 {
+		delete(q.objects, o.id)
 		return
-	} else if l.failed {
-		e.body = nil // it may wait for days
 	}
-	l.events = append(l.events, e)
+	q.insert(o)
 }
 
-func (q *queue) wantsEvents() bool {
-	return len(q.untried) < webhook.MaxInFlight && len(q.lines) < maxLines
+// retryAt puts an object in flight, whose event has failed, among the retries.
+func (q *queue) retryAt(o *object, due time.Time, outcome webhook.Outcome, now time.Time) {
+	q.reached = max(q.reached, o.seq())
+	if !o.tried {
+		o.tried = true
+		o.firstFailedAt = now
+	}
+	o.lastFailedAt = now
+	o.reason = outcome.Reason
+	o.refused = outcome.Verdict == webhook.Refused
+	o.due = due
+	for i := range o.events {
+		o.events[i].body = nil
+	}
+	q.insert(o)
 }
 
-// next returns the line whose turn it is. Failing that, it says when one is due,
-// or else returns never.
-func (q *queue) next(now, never time.Time) (_ *line, due time.Time) {
-	retry, due := q.nextRetry(now, never)
-	if len(q.untried) == 0 || q.tooManyRefused() {
-		return retry, due
-	}
-	// Rule 3: a failed event is behind all that was waiting, and takes turns with newer ones.
-	if first := q.untried[0]; retry == nil || first.seq() <= retry.behind || q.retried {
-		return first, due
-	}
-	return retry, due
+func (q *queue) insert(o *object) {
+	list := q.listOf(o)
+	i, _ := slices.BinarySearchFunc(*list, o, byDueThenSeq)
+	*list = slices.Insert(*list, i, o)
 }
 
-func (q *queue) nextRetry(now, never time.Time) (retry *line, due time.Time) {
-	due = never
-	for _, l := range q.resting {
-		at := l.due
-		if q.waitsWithTheRefused(l) {
-			at = later(at, q.sharedDue)
-		}
-		switch {
-		case l.due.After(due):
-			return retry, due
-		case q.tooManyRefused() && !l.refused:
-		case at.After(now):
-			due = slices.MinFunc([]time.Time{due, at}, time.Time.Compare)
-		case !q.waitsWithTheRefused(l) || (l.overtaken > 0) != q.overtakenWentLast:
-			return l, due
-		case retry == nil:
-			retry = l // unless one of the other kind waits too
-		}
-	}
-	return retry, due
+// remove takes an object out of its list while it is in flight.
+func (q *queue) remove(o *object) {
+	list := q.listOf(o)
+	i := slices.Index(*list, o)
+	*list = slices.Delete(*list, i, i+1)
 }
 
-// Rule 5.
-func (q *queue) waitsWithTheRefused(l *line) bool { return l.refused && l.deliveries == q.deliveries }
-
-// Rule 6.
-func (q *queue) tooManyRefused() bool { return q.suspects > maxRefused }
-
-// take puts in flight the line that next gave, until it is settled.
-func (q *queue) take(l *line, now time.Time) {
-	list := q.listOf(l)
-	i := slices.Index(*list, l)
-	*list, q.retried = slices.Delete(*list, i, i+1), l.failed
-	switch {
-	case !l.refused:
-		q.suspects++
-	case q.waitsWithTheRefused(l):
-		q.sharedRest = doubled(q.sharedRest, shortestRest)
-		q.sharedDue, q.overtakenWentLast = now.Add(q.sharedRest), l.overtaken > 0
-	}
-	if l.failed && l.deliveries < q.deliveries {
-		l.overtaken++
-	}
-	l.deliveries = q.deliveries
-}
-
-// settle takes the outcome of an attempt that began at some time.
-func (q *queue) settle(l *line, o webhook.Outcome, began, now time.Time) {
-	q.reached = max(q.reached, l.seq())
-	if o.Verdict == webhook.Delivered {
-		q.deliveries, q.sharedRest, q.sharedDue = q.deliveries+1, 0, now
-		l.events, l.trial = slices.Delete(l.events, 0, 1), trial{}
-	} else {
-		l.held = l.held || l.overtaken >= heldIfBusy || l.refused && o.Verdict == webhook.Refused && l.overtaken > 0
-		l.failed, l.failedAt, l.refused, l.reason, l.behind = true, now, l.refused || o.Verdict == webhook.Refused, o.Reason, q.newest
-		// Rule 4, and rule 10 for the event.
-		l.rest = doubled(l.rest, shortestRest)
-		l.due = later(began.Add(l.rest), now.Add(o.RetryAfter))
-		for i := range l.events {
-			l.events[i].body = nil
-		}
-	}
-	if !l.refused {
-		q.suspects--
-	}
-	if len(l.events) == 0 {
-		delete(q.lines, l.object)
-	} else {
-		q.enqueue(l)
-	}
-}
-
-func (q *queue) listOf(l *line) *[]*line {
-	if l.failed {
-		return &q.resting
+func (q *queue) listOf(o *object) *[]*object {
+	if o.tried {
+		return &q.retries
 	}
 	return &q.untried
 }
 
-func (q *queue) enqueue(l *line) {
-	list := q.listOf(l)
-	i, _ := slices.BinarySearchFunc(*list, l, func(a, b *line) int { return cmp.Or(a.due.Compare(b.due), cmp.Compare(a.seq(), b.seq())) })
-	*list = slices.Insert(*list, i, l)
+// byDueThenSeq orders both lists, since an untried object has no due time.
+func byDueThenSeq(a, b *object) int {
+	if !a.due.Equal(b.due) {
+		return a.due.Compare(b.due)
+	}
+	return cmp.Compare(a.seq(), b.seq())
 }

@@ -28,7 +28,8 @@ func (d *cutDB) Write(fn func(db.Tx) error) error {
 
 func TestWhatARemovedDestinationGotDoesNotCountForTheNextOfItsName(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, b *box) {
-		s, d := b.service("server"), &cutDB{DB: b.db, hanging: make(chan struct{}), back: make(chan struct{})}
+		s := b.service("server")
+		d := &cutDB{DB: b.db, hanging: make(chan struct{}), back: make(chan struct{})}
 		s.db = d
 		b.emit("a.created")
 		b.run(s)

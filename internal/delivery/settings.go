@@ -1,7 +1,6 @@
 package delivery
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"path/filepath"
@@ -33,46 +32,96 @@ type Settings struct {
 
 // Check says what is wrong with the settings by themselves.
 func (s Settings) Check() error {
-	switch {
-	case s.Timeout != nil && (*s.Timeout < time.Millisecond || *s.Timeout > maxTimeout):
+	if s.Timeout != nil && (*s.Timeout < time.Millisecond || *s.Timeout > maxTimeout) {
 		return errors.New("--timeout: give from 1ms to 10m")
-	case s.MaxInFlight != nil && (*s.MaxInFlight < 1 || *s.MaxInFlight > webhook.MaxInFlight):
+	}
+	if s.MaxInFlight != nil && (*s.MaxInFlight < 1 || *s.MaxInFlight > webhook.MaxInFlight) {
 		return fmt.Errorf("--max-in-flight: give from 1 to %d", webhook.MaxInFlight)
-	case s.Expect != nil && (len(*s.Expect) > maxExpectBytes || !webhook.Plain(*s.Expect) || *s.Expect != "" && strings.TrimSpace(*s.Expect) == ""):
+	}
+	if s.Expect != nil && !validExpect(*s.Expect) {
 		return fmt.Errorf("--expect: give one line of text, of at most %d bytes", maxExpectBytes)
 	}
-	_, err := webhook.MergeHeaders("", s.Headers)
 	if s.URL != "" {
-		return cmp.Or(webhook.CheckURL(s.URL), err)
+		if err := webhook.CheckURL(s.URL); err != nil {
+			return err
+		}
 	}
+	_, err := webhook.MergeHeaders("", s.Headers)
 	return err
 }
 
-func (s Settings) apply(t *webhook.Target, now db.Time) (err error) {
+func validExpect(text string) bool {
+	onlySpaces := text != "" && strings.TrimSpace(text) == ""
+	return len(text) <= maxExpectBytes && webhook.Printable(text) && !onlySpaces
+}
+
+// apply changes t by the settings that are given.
+func (s Settings) apply(t *webhook.Target, now db.Time) error {
 	if err := s.Check(); err != nil {
 		return err
 	}
-	if t.Headers, err = webhook.MergeHeaders(t.Headers, s.Headers); err != nil {
+	headers, err := webhook.MergeHeaders(t.Headers, s.Headers)
+	if err != nil {
 		return err
 	}
+	t.Headers = headers
 	if s.NewSecret {
-		t.Secret, t.OldSecret, t.OldSecretUntil = webhook.NewSecret(), t.Secret, int64(now.Add(oldSecretSigns))
+		t.OldSecret = t.Secret
+		t.OldSecretUntil = int64(now.Add(oldSecretSigns))
+		t.Secret = webhook.NewSecret()
 	}
-	t.URL, t.Expect, t.Paused = cmp.Or(s.URL, t.URL), *cmp.Or(s.Expect, &t.Expect), *cmp.Or(s.Paused, &t.Paused)
-	t.TimeoutMS, t.MaxInFlight = cmp.Or(s.Timeout, new(t.Timeout())).Milliseconds(), *cmp.Or(s.MaxInFlight, &t.MaxInFlight)
+	if s.URL != "" {
+		t.URL = s.URL
+	}
+	if s.Expect != nil {
+		t.Expect = *s.Expect
+	}
+	if s.Paused != nil {
+		t.Paused = *s.Paused
+	}
+	if s.Timeout != nil {
+		t.TimeoutMS = s.Timeout.Milliseconds()
+	}
+	if s.MaxInFlight != nil {
+		t.MaxInFlight = *s.MaxInFlight
+	}
+	return s.applyFiles(t)
+}
 
-	if cmp.Or(s.CAFile, s.CertFile, s.KeyFile) == nil {
-		return nil // a file that is missing just now must not stop a pause
+// applyFiles sets the TLS files. It checks them only if one is given, so that a file
+// that is missing just now does not stop a pause.
+func (s Settings) applyFiles(t *webhook.Target) error {
+	if s.CAFile == nil && s.CertFile == nil && s.KeyFile == nil {
+		return nil
 	}
-	for stored, given := range map[*string]*string{&t.CAFile: s.CAFile, &t.CertFile: s.CertFile, &t.KeyFile: s.KeyFile} {
-		if *stored = *cmp.Or(given, stored); *stored != "" {
-			if *stored, err = filepath.Abs(*stored); err != nil { // the server may run in another folder
-				return err
-			}
-		}
+	if err := setPath(&t.CAFile, s.CAFile); err != nil {
+		return err
+	}
+	if err := setPath(&t.CertFile, s.CertFile); err != nil {
+		return err
+	}
+	if err := setPath(&t.KeyFile, s.KeyFile); err != nil {
+		return err
 	}
 	if (t.CertFile == "") != (t.KeyFile == "") {
 		return errors.New("give both --cert and --key, or neither")
 	}
 	return t.CheckFiles()
+}
+
+// setPath stores a given path as an absolute one, since the server may run in another folder.
+func setPath(stored, given *string) error {
+	if given == nil {
+		return nil
+	}
+	if *given == "" {
+		*stored = ""
+		return nil
+	}
+	path, err := filepath.Abs(*given)
+	if err != nil {
+		return err
+	}
+	*stored = path
+	return nil
 }

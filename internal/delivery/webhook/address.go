@@ -35,7 +35,7 @@ func parseURL(text string) (*url.URL, error) {
 	switch {
 	case len(text) > maxURLBytes:
 		return nil, fmt.Errorf("the URL is longer than %d bytes", maxURLBytes)
-	case !Plain(text) || strings.Contains(text, " "):
+	case !Printable(text) || strings.Contains(text, " "):
 		return nil, errors.New("the URL has a space or an unprintable character; percent-encode it")
 	case err != nil:
 		return nil, errors.New("the URL cannot be read; check its host and port, and percent-encode any / ? # or % in a password")
@@ -44,7 +44,11 @@ func parseURL(text string) (*url.URL, error) {
 	case strings.Contains(text, "#"):
 		return nil, errors.New("the URL has a #, and what follows one is never sent; write it as %23")
 	}
-	if port, err := strconv.ParseUint(u.Port(), 10, 16); u.Port() != "" && (err != nil || port == 0) {
+	if u.Port() == "" {
+		return u, nil
+	}
+	port, err := strconv.ParseUint(u.Port(), 10, 16)
+	if err != nil || port == 0 {
 		return nil, errors.New("the URL's port must be from 1 to 65535")
 	}
 	return u, nil
@@ -54,21 +58,26 @@ func parseURL(text string) (*url.URL, error) {
 // look-up, but leave capitals in the Host header.
 func asciiHost(u *url.URL) string {
 	host := u.Hostname()
-	if ascii, err := idna.Lookup.ToASCII(host); err == nil && utf8.RuneCountInString(host) < len(host) {
+	international := utf8.RuneCountInString(host) < len(host)
+	ascii, err := idna.Lookup.ToASCII(host)
+	if international && err == nil {
 		return strings.Replace(u.Host, host, ascii, 1)
 	}
 	return strings.TrimSuffix(u.Host, ":") // an empty port
 }
 
-// Plain says whether text is one line that can be printed.
-func Plain(text string) bool {
-	return utf8.ValidString(text) && !strings.ContainsFunc(text, func(r rune) bool { return !unicode.IsPrint(r) })
+// Printable says whether text is one line that can be printed.
+func Printable(text string) bool {
+	return utf8.ValidString(text) && !strings.ContainsFunc(text, unprintable)
 }
+
+func unprintable(r rune) bool { return !unicode.IsPrint(r) }
 
 // MergeHeaders returns stored with lines in place of the headers that they name.
 // A line without a value only removes.
 func MergeHeaders(stored string, lines []string) (string, error) {
-	headers, given := parseHeaders(stored), http.Header{}
+	headers := parseHeaders(stored)
+	given := http.Header{}
 	for _, line := range lines {
 		name, value, found := strings.Cut(line, ":")
 		value = strings.TrimSpace(value)
@@ -77,7 +86,7 @@ func MergeHeaders(stored string, lines []string) (string, error) {
 			return "", errors.New("give a header as 'Name: value', with the quotes")
 		case reserved(name):
 			return "", fmt.Errorf("orderd decides the header %s itself", name)
-		case !Plain(value):
+		case !Printable(value):
 			return "", fmt.Errorf("the value of the header %s has a line break or an unprintable character", name)
 		}
 		headers.Del(name)
@@ -107,7 +116,7 @@ func parseHeaders(stored string) http.Header {
 	return headers
 }
 
-// reserved knows the headers that identify, sign or frame a delivery.
+// reserved says whether a header identifies, signs or frames a delivery.
 func reserved(name string) bool {
 	switch strings.ToLower(name) {
 	case "webhook-id", "webhook-timestamp", "webhook-signature", "idempotency-key",

@@ -1,7 +1,6 @@
 package webhook
 
 import (
-	"cmp"
 	"compress/gzip"
 	"context"
 	"crypto/tls"
@@ -34,7 +33,12 @@ func must(t *testing.T, err error) {
 }
 
 func posterTo(t *testing.T, to Target) (post func() Outcome) {
-	to.Secret, to.TimeoutMS = cmp.Or(to.Secret, NewSecret()), cmp.Or(to.TimeoutMS, 60_000)
+	if to.Secret == "" {
+		to.Secret = NewSecret()
+	}
+	if to.TimeoutMS == 0 {
+		to.TimeoutMS = 60_000
+	}
 	p, err := NewPoster(host.Real(), to)
 	must(t, err)
 	t.Cleanup(p.Close)
@@ -149,7 +153,9 @@ func TestAnAttemptIsOneRequest(t *testing.T) {
 			panic(http.ErrAbortHandler)
 		}
 	})})
-	if first, second := post(), post(); first.Verdict != Delivered || second.Verdict != Busy || requests.Load() != 2 {
+	first := post()
+	second := post()
+	if first.Verdict != Delivered || second.Verdict != Busy || requests.Load() != 2 {
 		t.Errorf("got %+v and %+v in %d requests", first, second, requests.Load())
 	}
 }
@@ -163,15 +169,17 @@ func TestTLSSessionsAreResumedUntilAFileChanges(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "ca.pem")
 	p, err := NewPoster(host.Real(), Target{URL: server.URL, CAFile: file, TimeoutMS: 60_000})
 	must(t, err)
-	certificate, now := string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw})), time.Now()
+	certificate := string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: server.Certificate().Raw}))
+	now := time.Now()
 	for _, step := range []struct{ content, want string }{
 		{"", file + ": no such file"}, {"text", "has no certificate"},
 		{certificate, "false"}, {certificate, "true"}, {certificate + "\n", "false"},
 	} {
-		if now = now.Add(routeLife); step.content != "" {
+		now = now.Add(poolLifetime)
+		if step.content != "" {
 			must(t, os.WriteFile(file, []byte(step.content), 0o600))
 		}
-		_, _ = p.route(now) // Post gives the error
+		_, _ = p.pool(now) // Post gives the error
 		if got := p.Post(t.Context(), "evt_1", nil); !strings.Contains(got.Reason, step.want) {
 			t.Errorf("got %+v, want %q", got, step.want)
 		}
@@ -190,7 +198,8 @@ func TestAnInternationalHostIsSentAsDNSHasIt(t *testing.T) {
 	p, err := NewPoster(m, Target{URL: "http://BÜCHER.example:81/", TimeoutMS: 60_000})
 	must(t, err)
 	defer p.Close()
-	if p.Post(t.Context(), "evt_1", nil); got != "xn--bcher-kva.example:81 xn--bcher-kva.example:81" {
+	p.Post(t.Context(), "evt_1", nil)
+	if got != "xn--bcher-kva.example:81 xn--bcher-kva.example:81" {
 		t.Errorf("got %s", got)
 	}
 }
@@ -336,7 +345,8 @@ func TestAServerThatAsksLateForACertificateMayOfferHTTP2(t *testing.T) {
 			panic(http.ErrAbortHandler)
 		}
 	}))
-	receiver.TLS, receiver.EnableHTTP2 = &tls.Config{NextProtos: []string{"h2", "http/1.1"}}, true
+	receiver.TLS = &tls.Config{NextProtos: []string{"h2", "http/1.1"}}
+	receiver.EnableHTTP2 = true
 	receiver.StartTLS()
 	defer receiver.Close()
 

@@ -1,7 +1,6 @@
 package webhook
 
 import (
-	"cmp"
 	"encoding/base64"
 	"net/url"
 	"strings"
@@ -25,7 +24,8 @@ func ShowURL(text string) string {
 	if err != nil {
 		return hidden
 	}
-	if password, _ := u.User.Password(); password != "" {
+	password, _ := u.User.Password()
+	if password != "" {
 		u.User = url.UserPassword(u.User.Username(), hidden)
 	} else if u.User != nil {
 		u.User = url.User(hidden)
@@ -41,27 +41,38 @@ func ShowURL(text string) string {
 	return u.String()
 }
 
-// splitParameter takes a parameter that is only a name, or base64, for a value.
+// splitParameter splits a query parameter after its "=". One that is only a name, or
+// base64 with its padding, is all value.
 func splitParameter(parameter string) (prefix, value string) {
-	if name, value, _ := strings.Cut(parameter, "="); strings.Trim(value, "=") != "" {
-		return name + "=", value
+	name, value, _ := strings.Cut(parameter, "=")
+	if strings.Trim(value, "=") == "" {
+		return "", parameter
 	}
-	return "", parameter
+	return name + "=", value
 }
 
-// secrets make text from the network fit to be stored and shown.
+// secrets are the strings to redact from a receiver's text before it is stored or shown.
 type secrets []string
 
+// add adds each secret as it is, as a query would spell it, and word by word.
 func (s *secrets) add(all ...string) {
 	for _, secret := range all {
-		*s = append(append(*s, secret, url.QueryEscape(secret)), strings.Fields(secret)...)
+		*s = append(*s, secret, url.QueryEscape(secret))
+		*s = append(*s, strings.Fields(secret)...)
 	}
 }
 
-// addURL adds what ShowURL hides, both as it is written and as it is read.
+// addURL adds what ShowURL hides, both encoded and decoded.
 func (s *secrets) addURL(u *url.URL) {
-	if password, _ := u.User.Password(); u.User != nil {
-		s.add(cmp.Or(password, u.User.Username()), base64.StdEncoding.EncodeToString([]byte(u.User.Username()+":"+password)))
+	if u.User != nil {
+		name := u.User.Username()
+		password, _ := u.User.Password()
+		if password == "" {
+			s.add(name)
+		} else {
+			s.add(password)
+		}
+		s.add(base64.StdEncoding.EncodeToString([]byte(name + ":" + password))) // as basic authentication sends them
 	}
 	for parameter := range strings.SplitSeq(u.RawQuery, "&") {
 		_, value := splitParameter(parameter)
@@ -72,16 +83,17 @@ func (s *secrets) addURL(u *url.URL) {
 
 // quote returns the start of text as one line of printable UTF-8 without secrets.
 func (s secrets) quote(text string) string {
-	// First, or a secret with a stray byte inside could close up afterwards.
-	text = strings.Join(strings.FieldsFunc(strings.ToValidUTF8(text, "?"), func(c rune) bool { return c == ' ' || !unicode.IsPrint(c) }), " ")
+	// Clean up first, or a secret with a stray byte inside could close up afterwards.
+	text = oneLine(text)
+
 	var out []rune
-	hiddenTo := -1
+	hiddenTo := -1 // the end of the latest piece of a secret
 	for i, c := range text {
 		if len(out) >= maxQuoteRunes {
 			return string(out) + "..."
 		}
 		if n := s.pieceAt(text, i); n > 0 {
-			if i > hiddenTo {
+			if i > hiddenTo { // pieces that touch share one mark
 				out = append(out, []rune(hidden)...)
 			}
 			hiddenTo = max(hiddenTo, i+n)
@@ -93,18 +105,33 @@ func (s secrets) quote(text string) string {
 	return string(out)
 }
 
-// pieceAt gives the length of the piece of a secret that starts at text[i]. A
+// oneLine turns each run of spaces and unprintable characters into one space.
+func oneLine(text string) string {
+	text = strings.ToValidUTF8(text, "?")
+	words := strings.FieldsFunc(text, func(c rune) bool { return c == ' ' || unprintable(c) })
+	return strings.Join(words, " ")
+}
+
+// pieceAt gives the length of the piece of a secret that starts at text[i], or 0. A
 // short secret counts only as a whole word, or a header of "1" would hide every 1.
-func (s secrets) pieceAt(text string, i int) (n int) {
-	inWord := func(i int) bool {
-		return i >= 0 && i < len(text) && (unicode.IsLetter(rune(text[i])) || unicode.IsDigit(rune(text[i])))
-	}
+func (s secrets) pieceAt(text string, i int) int {
+	longest := 0
 	for _, secret := range s {
 		if i+pieceBytes <= len(text) && strings.Contains(secret, text[i:i+pieceBytes]) {
 			return pieceBytes
-		} else if strings.HasPrefix(text[i:], secret) && !inWord(i-1) && !inWord(i+len(secret)) {
-			n = max(n, len(secret))
+		}
+		if strings.HasPrefix(text[i:], secret) && !inWord(text, i-1) && !inWord(text, i+len(secret)) {
+			longest = max(longest, len(secret))
 		}
 	}
-	return n
+	return longest
+}
+
+// inWord says whether text has a letter or a digit at i.
+func inWord(text string, i int) bool {
+	if i < 0 || i >= len(text) {
+		return false
+	}
+	c := rune(text[i])
+	return unicode.IsLetter(c) || unicode.IsDigit(c)
 }

@@ -18,8 +18,9 @@ func NewSecret() string {
 	return secretPrefix + base64.StdEncoding.EncodeToString(key)
 }
 
-// signingKeys are one, or two while a secret is being replaced.
-func signingKeys(secrets ...string) (keys [][]byte, _ error) {
+// signingKeys decodes the secrets that are not empty: one, or two during a rotation.
+func signingKeys(secrets ...string) ([][]byte, error) {
+	var keys [][]byte
 	for _, secret := range secrets {
 		key, err := base64.StdEncoding.DecodeString(strings.TrimPrefix(secret, secretPrefix))
 		if err != nil {

@@ -31,10 +31,10 @@ type Target struct {
 	Paused         bool   `json:"paused"`
 }
 
-// ParseTarget leaves of a damaged one a target that NewPoster refuses.
+// ParseTarget decodes a stored target. On invalid JSON it clears URL, so NewPoster rejects it.
 func ParseTarget(stored string) Target {
 	t := Target{TimeoutMS: DefaultTimeout.Milliseconds(), MaxInFlight: MaxInFlight}
-	if json.Unmarshal([]byte(stored), &t) != nil {
+	if err := json.Unmarshal([]byte(stored), &t); err != nil {
 		t.URL = ""
 	}
 	return t
@@ -44,4 +44,7 @@ func ParseTarget(stored string) Target {
 func (t *Target) Timeout() time.Duration { return time.Duration(t.TimeoutMS) * time.Millisecond }
 
 // CheckFiles says what is wrong with the TLS files.
-func (t *Target) CheckFiles() error { return new(trust).load(*t) }
+func (t *Target) CheckFiles() error {
+	var files tlsFiles
+	return files.load(*t)
+}

@@ -1,0 +1,67 @@
+package delivery
+
+import "time"
+
+// An event is listed as held when the fault seems to lie with it rather than with
+// the receiver. The label is for operators; it does not change what is sent.
+//
+// Failing often is no proof, since under a rate limit most requests fail. But there
+// first tries fail too, and some retries succeed. So the sign of bad events is a
+// streak in which retries only fail and first tries only succeed.
+const (
+	heldAfterFailedRetries = 10
+	heldAfterDeliveries    = 20 // or one for each failing event, if that is fewer
+
+	// At a flaky receiver no streak lasts. There an event is held once it has been
+	// overtaken more often than bad luck explains.
+	heldAfterOvertaken = 30
+)
+
+// evidence decides which events are held.
+type evidence struct {
+	streak struct{ deliveries, failedRetries int }
+
+	lastDeliveryBegan time.Time
+	lastRecovery      time.Time // when an event that had failed was last delivered
+}
+
+func (e *evidence) endStreak() {
+	e.streak.deliveries = 0
+	e.streak.failedRetries = 0
+}
+
+func (e *evidence) noteDelivery(a attempt, now time.Time) {
+	e.lastDeliveryBegan = later(e.lastDeliveryBegan, a.began)
+	if a.object.reason == "" {
+		e.streak.deliveries++
+		return
+	}
+	e.lastRecovery = now
+	e.endStreak()
+}
+
+// noteFailedRetry counts a failed retry, and marks the events that are held.
+func (e *evidence) noteFailedRetry(failing []*object) {
+	e.streak.failedRetries++
+	for _, o := range failing {
+		if e.isHeld(o, len(failing)) {
+			o.held = true
+		}
+	}
+}
+
+func (e *evidence) isHeld(o *object, failing int) bool {
+	if o.overtaken >= heldAfterOvertaken {
+		return true
+	}
+	if e.streak.failedRetries < heldAfterFailedRetries {
+		return false
+	}
+	if e.streak.deliveries >= min(failing, heldAfterDeliveries) {
+		return true
+	}
+	// A refusal blames the event, so one delivery after it is enough, as long as no
+	// other failed event has got through since.
+	passed := !e.lastDeliveryBegan.Before(o.firstFailedAt)
+	return o.refused && passed && e.lastRecovery.Before(o.firstFailedAt)
+}
