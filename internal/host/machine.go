@@ -21,6 +21,10 @@ type Machine struct {
 	// Room measures the disk that holds dir, in bytes.
 	Room func(dir string) (free, size int64, err error)
 
+	// Commit is nil on a real computer. A simulated one runs each of SQLite's commits
+	// through it, to play a disk that is slow or fails.
+	Commit func(commit func() error) error
+
 	Listen func(network, address string) (net.Listener, error)
 	Dial   func(ctx context.Context, network, address string) (net.Conn, error)
 	Proxy  func(*http.Request) (*url.URL, error) // as in http.Transport

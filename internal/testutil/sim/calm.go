@@ -5,106 +5,71 @@ import (
 	"time"
 )
 
-// What the manual grants the sender.
+// The bounds that the manual gives.
 const (
-	grace   = 2 * time.Minute
-	timeout = 15 * time.Second
+	resumeTime      = 2 * time.Minute  // for delivery to resume once a receiver is back
+	newEventTime    = 5 * time.Minute  // for a new event to pass those that always fail
+	maxEventBackoff = 10 * time.Minute // between the tries of an event that fails
 )
 
-// try is about the time that one attempt at e takes now, alone.
-func (l *life) try(e *event) time.Duration {
-	const besideTheRequest = 700 // the header, and what orderd adds to the object
-	w := l.link.Conditions()
-	return 2*w.Delay + w.Takes(besideTheRequest+len(e.object.request)) + w.Takes(200)
-}
-
-// patience is the manual's T, with what busy and postponed events may add.
-func (l *life) patience() time.Duration {
-	owed, t := l.judge.owed(), grace
-	var all, postponement time.Duration
-	for _, e := range owed {
-		if t += 2 * l.try(e); e.object.fate != welcome && e.object.fate != refused && !l.receiver.mended {
-			t += grace + 2*timeout
-		}
-	}
-	// The box may not know of all that has arrived.
-	events := l.judge.events(func(e *event) bool {
-		if all += l.try(e); e.object.fate != postponed || l.receiver.mended {
-			postponement = max(postponement, time.Until(e.notBefore))
-		}
-		return true
-	})
-	if more := l.box.standing().Waiting - len(owed); more > 0 {
-		t += 2 * time.Duration(more) * all / time.Duration(len(events))
-	}
-	return t + postponement
-}
-
-// calm ends the faults. The events that are welcome must arrive, then the refused
-// ones must be tried again, and once the receiver is mended all must arrive.
+// calm ends the faults. A new order must pass the events that always fail, and once
+// the receiver is mended, every event must arrive.
 func (l *life) calm() {
-	l.Tell("the faults stop")
-	l.link.Set(l.usualLink)
-	l.receiver.set(mood{})
-	j, limit, began := l.judge, l.patience(), time.Now()
+	l.Tell("the faults stop, and a good order comes")
+	for _, d := range l.destinations {
+		d.heal()
+	}
+	order := l.goodOrders(1)
+	for _, d := range l.destinations {
+		l.demandArrival("progress", d, order, newEventTime+l.backlogTime(d))
+	}
 
-	arrived := j.lacking(j.events(func(e *event) bool {
-		return e.acknowledged && !e.settled() && j.free(e) && e.refusals == 0 && e.object.fate == welcome
-	}), "have not arrived", (*event).settled)
-	if l.grudge == refused && l.dice.Chance(0.5) {
-		l.Tell("a withdrawal comes every 2 s")
-		for n := 0; n < 300 && arrived() != "" && time.Since(began) < limit; n++ {
-			l.trickle(1, 2*time.Second, "withdrawal", refused)
+	l.Tell("hq is mended")
+	l.hq.receiver.setMended(true)
+	for _, d := range l.destinations {
+		if l.dice.Chance(0.2) {
+			l.drain(d, maxEventBackoff+l.backlogTime(d))
+		} else {
+			l.retryAndDrain(d)
 		}
 	}
-	l.Demand("progress", max(0, limit-time.Since(began)), arrived)
-
-	turnedDown := j.events(func(e *event) bool { return e.refusals > 0 && !e.settled() && j.free(e) && e.object.fate != postponed })
-	asked := time.Now()
-	l.deliverOne()
-	l.Demand("second chance", l.patience(), j.lacking(turnedDown, "were not tried again", func(e *event) bool {
-		return !e.seen.Before(asked) || e.settled() // a worker may have had it already
-	}))
-
-	l.Tell("the receiver is mended")
-	limit = l.patience()
-	l.receiver.mend(true)
-	l.deliverOne()
-	l.drain(3 * max(limit, l.patience()))
 }
 
-// deliverOne places a good order, which must arrive.
-func (l *life) deliverOne() {
-	l.Tell("a good order comes")
-	l.arrive("progress", l.burst(1, "order", welcome, 0), l.patience())
-}
-
-func (l *life) arrive(rule string, events []*event, limit time.Duration) {
-	l.Demand(rule, limit, l.judge.lacking(events, "have not arrived", (*event).settled))
-}
-
-// drain demands all that was acknowledged, and a list that shows nothing waiting.
-func (l *life) drain(limit time.Duration) {
-	l.arrive("nothing is lost", l.judge.owed(), limit)
-	l.Demand("nothing is lost", limit, func() string {
-		if s := l.box.standing(); s.Waiting > 0 || len(s.Held) > 0 {
-			return fmt.Sprintf("the list has %d waiting and %d held", s.Waiting, len(s.Held))
-		}
-		return ""
-	})
-}
-
-// oldAge lets the hour run out. Retention must then have deleted what it may,
-// and nothing else.
-func (l *life) oldAge() {
-	l.Tell("nothing more happens")
-	l.Wait(max(3*time.Minute, time.Hour-l.Elapsed()))
-	all := l.judge.creations()
+// backlogTime is how long d may take for what waits, after any fault: the time to resume,
+// twice the time to send each event alone, and what is left of any Retry-After.
+func (l *life) backlogTime(d *destination) time.Duration {
+	all := l.judge.acknowledged()
+	owed := l.judge.unsettled(d, all)
+	sending := d.oneAtATime(owed, 0)
+	// The box sends an event again if it missed the answer, or was told to start over.
+	if l.box.list(d).Waiting > len(owed) {
+		sending = d.oneAtATime(all, 0)
+	}
+	var retryAfter time.Duration
 	for _, e := range all {
-		if o := e.object; e.givenUp || l.dice.Chance(20/float64(len(all))) {
-			l.judge.audit(o)
-			l.judge.freed(o)
-		}
+		retryAfter = max(retryAfter, time.Until(l.judge.receipt(d, e).notBefore))
 	}
-	l.Wait(0)
+	return resumeTime + 2*sending + retryAfter
+}
+
+func (l *life) demandArrival(rule string, d *destination, events []*event, limit time.Duration) {
+	l.Demand(rule, limit, func() string { return l.judge.missing(d, events) })
+}
+
+// retryAndDrain is drain after a command, which has every failing event tried at once.
+func (l *life) retryAndDrain(d *destination) {
+	l.box.operate("resume", d)
+	l.drain(d, l.backlogTime(d))
+}
+
+// drain demands all that was acknowledged, and then a list that shows nothing waiting.
+func (l *life) drain(d *destination, limit time.Duration) {
+	l.demandArrival("nothing is lost", d, l.judge.acknowledged(), limit)
+	l.Demand("nothing is lost", limit, func() string {
+		list := l.box.list(d)
+		if list.Waiting == 0 && len(list.Held) == 0 {
+			return ""
+		}
+		return fmt.Sprintf("the list has %d waiting and %d held for %s", list.Waiting, len(list.Held), d.name)
+	})
 }

@@ -50,7 +50,8 @@ func (c *clock) resumed() {
 	if c.server.Computer.Skew() > c.leastSkew && !c.wasBehind {
 		c.gained += c.server.TTL
 	}
-	if gap := time.Since(c.written); c.stepped || gap > c.server.TTL {
+	gap := time.Since(c.written)
+	if c.stepped || gap > c.server.TTL {
 		c.lost += gap
 	}
 }
@@ -66,14 +67,16 @@ func (c *clock) wrote() instant {
 		c.newest = wall
 	}
 	c.wasBehind = c.newest.Sub(wall) > time.Second
-	return instant{time.Now(), c.gained, c.lost}
+	return instant{at: time.Now(), gained: c.gained, lost: c.lost}
 }
 
-// since says how much time the box may take to have passed.
+// since bounds how much time the box may believe has passed since i.
 func (c *clock) since(i instant) (least, most time.Duration) {
 	const grain = time.Second
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	passed := time.Since(i.at)
-	return passed - (c.lost - i.lost) - grain, passed + (c.gained - i.gained) + grain
+	lost := c.lost - i.lost
+	gained := c.gained - i.gained
+	return passed - lost - grain, passed + gained + grain
 }

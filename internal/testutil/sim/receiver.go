@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"cmp"
 	"context"
 	"crypto/ed25519"
 	"crypto/rand"
@@ -22,197 +21,190 @@ import (
 	"orderd/internal/testutil/simhost"
 )
 
-// fate is what the receiver does with an object's events, until it is mended.
-type fate string
+// timestampTolerance is how old a signature may be, as in the official libraries.
+const timestampTolerance = 5 * time.Minute
 
-const (
-	welcome   fate = "welcome"
-	refused   fate = "refused"
-	hangs     fate = "no answer"
-	busy      fate = "busy"      // 503
-	postponed fate = "postponed" // 503, with a Retry-After of postponement
-)
-
-const postponement = 10 * time.Minute
-
-// mood is how the receiver treats all events.
-type mood struct {
-	status     int           // what it answers to everything, if not 0
-	retryAfter time.Duration // with that status
-	portal     bool          // a web page answers in its place
-	proxy      string        // the status line with which the proxy refuses to connect
-
-	work     time.Duration // for each event
-	workers  int           // 0 has no limit
-	turnAway bool          // with 503 while every worker is taken; or else requests queue
-
-	allow func() bool // a rate limit
-}
-
-func (m mood) String() string {
-	return describe(fmt.Sprint("status ", cmp.Or(m.status, http.StatusOK)), map[string]bool{
-		fmt.Sprint("Retry-After ", m.retryAfter): m.retryAfter > 0, "a portal": m.portal, "a rate limit": m.allow != nil,
-		fmt.Sprint(m.workers, " workers of ", m.work): m.workers > 0, "no queue": m.turnAway,
-		fmt.Sprintf("a proxy that says %q", m.proxy): m.proxy != "",
-	})
-}
-
-// receiver is the program at the destination.
+// receiver is the program at a destination.
 type receiver struct {
-	*life
-	url, caFile string
+	life        *life
+	destination *destination
+	hostname    string
+	url         string
+	caFile      string // empty without TLS
 	listener    *simhost.Listener
-	moves       atomic.Int64 // older connections lead to where it used to be
+	verifier    verifier
 
-	mu      sync.Mutex
-	mood    mood
-	mended  bool
-	working int
-	freeAt  time.Time // the workers' queue
+	moves     atomic.Int64 // to a new address; older connections lead to where it used to be
+	checksAge atomic.Bool  // of signatures; off while a bad link may hold a request for minutes
+
+	mu       sync.Mutex
+	dice     simhost.Dice
+	behavior behavior
+	mended   bool // it ignores the objects' fates
 }
 
-type movesKey struct{}
-
-// accepted is a connection, and how often the receiver had moved when it was opened.
-type accepted struct {
+// connection remembers how often the receiver had moved when it was opened.
+type connection struct {
 	net.Conn
 	moves int64
 }
 
-func newReceiver(l *life, dir string) *receiver {
-	r := &receiver{life: l, url: "http://hq.test/shop", listener: simhost.NewListener(l.ended)}
-	server := &http.Server{Handler: r, ErrorLog: log.New(io.Discard, "", 0), Protocols: new(http.Protocols)}
+// movesKey finds connection.moves in a request's context.
+type movesKey struct{}
+
+func newReceiver(l *life, d *destination, dir string) *receiver {
+	r := &receiver{
+		life:        l,
+		destination: d,
+		hostname:    d.name + ".test",
+		listener:    simhost.NewListener(l.ended),
+		dice:        simhost.NewDice(l.seed, uint64(receiverStream+d.index)),
+	}
+	server := &http.Server{
+		Handler:     r,
+		ErrorLog:    log.New(io.Discard, "", 0),
+		Protocols:   new(http.Protocols),
+		ConnContext: withMoves,
+	}
 	server.Protocols.SetHTTP1(true)
-	server.ConnContext = func(ctx context.Context, c net.Conn) context.Context {
-		if secure, ok := c.(*tls.Conn); ok {
-			c = secure.NetConn()
-		}
-		return context.WithValue(ctx, movesKey{}, c.(accepted).moves)
-	}
-	if l.dice.Chance(0.3) {
-		r.url, r.caFile = "https://hq.test/shop", filepath.Join(dir, "ca.pem")
-		server.TLSConfig = r.certify()
-		server.Protocols.SetHTTP2(l.dice.Chance(0.5))
-		l.tasks.Go(func() { _ = server.ServeTLS(r.listener, "", "") })
-	} else {
+	if l.dice.Chance(0.75) {
+		r.url = "http://" + r.hostname + "/shop"
 		l.tasks.Go(func() { _ = server.Serve(r.listener) })
+		return r
 	}
+	r.url = "https://" + r.hostname + "/shop"
+	r.caFile = filepath.Join(dir, d.name+".pem")
+	server.TLSConfig = r.selfSign()
+	server.Protocols.SetHTTP2(l.dice.Chance(0.5))
+	l.tasks.Go(func() { _ = server.ServeTLS(r.listener, "", "") })
 	return r
 }
 
-func (r *receiver) certify() *tls.Config {
-	public, private, _ := ed25519.GenerateKey(nil)
-	template := &x509.Certificate{DNSNames: []string{"hq.test"}, NotAfter: time.Now().AddDate(1, 0, 0)}
+func withMoves(ctx context.Context, c net.Conn) context.Context {
+	if secure, ok := c.(*tls.Conn); ok {
+		c = secure.NetConn()
+	}
+	return context.WithValue(ctx, movesKey{}, c.(connection).moves)
+}
+
+// selfSign makes the receiver's certificate, and writes it to caFile.
+func (r *receiver) selfSign() *tls.Config {
+	public, private, err := ed25519.GenerateKey(nil)
+	r.life.Must(err)
+	template := &x509.Certificate{DNSNames: []string{r.hostname}, NotAfter: time.Now().AddDate(1, 0, 0)}
 	der, err := x509.CreateCertificate(rand.Reader, template, template, public, private)
-	r.Must(err)
-	r.Must(os.WriteFile(r.caFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), 0o600))
+	r.life.Must(err)
+	r.life.Must(os.WriteFile(r.caFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), 0o600))
 	return &tls.Config{
 		Certificates:     []tls.Certificate{{Certificate: [][]byte{der}, PrivateKey: private}},
 		CurvePreferences: []tls.CurveID{tls.X25519}, // the quickest
 	}
 }
 
-func (r *receiver) set(m mood) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.mood = m
+// accept is the far end of the link: the receiver, or the proxy before it.
+func (r *receiver) accept(address string, c net.Conn) {
+	if address == proxyAddress && !r.tunnel(c) {
+		c.Close()
+		return
+	}
+	r.listener.Offer(connection{Conn: c, moves: r.moves.Load()})
 }
 
-func (r *receiver) mend(mended bool) {
+func (r *receiver) set(b behavior) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.behavior = b
+}
+
+func (r *receiver) setMended(mended bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.mended = mended
 }
 
+// response is what a receiver has decided to do with a request.
+type response struct {
+	status     int
+	retryAfter time.Duration
+	at         time.Time // when its work is done
+	portal     bool
+	hangs      bool
+}
+
 func (r *receiver) ServeHTTP(w http.ResponseWriter, req *http.Request) {
-	r.judge.requested()
+	judge := r.life.judge
+	judge.noteRequest(r.destination)
 	body, err := io.ReadAll(req.Body)
 	if err != nil {
 		panic(http.ErrAbortHandler)
 	}
-	e := r.judge.saw(req.Header.Get("Webhook-Id"), body)
-	moved := req.Context().Value(movesKey{}).(int64) < r.moves.Load()
-	r.mu.Lock()
-	m, f := r.mood, e.object.fate
-	if r.mended {
-		f = welcome
+	r.checkSignature(req.Header, body)
+	id := req.Header.Get("Webhook-Id")
+	e := judge.noteArrival(r.destination, id, body)
+	if e == nil {
+		panic(http.ErrAbortHandler)
 	}
-	limited := m.allow != nil && !m.allow()
-	r.mu.Unlock()
 
-	status, retryAfter := http.StatusOK, time.Duration(0)
-	switch {
-	case m.portal:
+	moved := req.Context().Value(movesKey{}).(int64) < r.moves.Load()
+	res := r.decide(e.object.fate, moved)
+	if res.portal {
 		fmt.Fprint(w, "<!DOCTYPE html><html><body>Sign in to use this network</body></html>")
 		return
-	case m.status != 0:
-		status, retryAfter = m.status, m.retryAfter
-	case limited:
-		status, retryAfter = http.StatusTooManyRequests, m.retryAfter
-	case moved, f == busy, !r.work(m):
-		status = http.StatusServiceUnavailable
-	case f == postponed:
-		status, retryAfter = http.StatusServiceUnavailable, postponement
-	case f == refused:
-		status = http.StatusUnprocessableEntity
-	case f == hangs:
+	}
+	if res.hangs {
 		simhost.Sleep(req.Context(), time.Hour)
 		panic(http.ErrAbortHandler)
 	}
-	r.judge.answered(e, status, retryAfter)
-	if retryAfter > 0 {
-		w.Header().Set("Retry-After", fmt.Sprint(int(retryAfter.Seconds())))
+	simhost.Sleep(r.life.ended, time.Until(res.at))
+
+	judge.noteAnswer(r.destination, e, res.status, res.retryAfter)
+	if res.retryAfter > 0 {
+		w.Header().Set("Retry-After", fmt.Sprint(int(res.retryAfter.Seconds())))
 	}
-	w.WriteHeader(status)
-	fmt.Fprintf(w, "%s %s", http.StatusText(status), e.id)
+	w.WriteHeader(res.status)
+	fmt.Fprintf(w, "%s %s", http.StatusText(res.status), id)
 }
 
-// work takes a worker for an event, and is false if there is none. As in most
-// servers, the work is done even if the caller has gone.
-func (r *receiver) work(m mood) bool {
-	r.mu.Lock()
-	done := time.Now().Add(m.work)
-	switch {
-	case m.turnAway && r.working >= m.workers:
-		r.mu.Unlock()
-		return false
-	case m.workers > 0 && !m.turnAway:
-		if time.Now().After(r.freeAt) {
-			r.freeAt = time.Now()
-		}
-		r.freeAt = r.freeAt.Add(m.work / time.Duration(m.workers))
-		done = r.freeAt
+func (r *receiver) checkSignature(header http.Header, body []byte) {
+	signedAt, err := r.verifier.verify(header, body)
+	if err != nil {
+		r.life.Fail("signed", "a request to %s: %v", r.hostname, err)
+		return
 	}
-	r.working++
-	r.mu.Unlock()
-	simhost.Sleep(r.ended, time.Until(done))
+	age := time.Since(signedAt)
+	if age < 0 || age > timestampTolerance && r.checksAge.Load() {
+		r.life.Fail("signed", "a request to %s was signed %s ago", r.hostname, age)
+	}
+}
+
+func (r *receiver) decide(f fate, moved bool) response {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.working--
-	return true
-}
-
-// bucket lets a request through at each interval, and saves up to burst of them.
-func bucket(interval time.Duration, burst int) func() bool {
-	tokens, at := float64(burst), time.Now()
-	return func() bool {
-		tokens, at = min(float64(burst), tokens+float64(time.Since(at))/float64(interval)), time.Now()
-		if tokens < 1 {
-			return false
-		}
-		tokens--
-		return true
+	b := r.behavior
+	failure := response{status: b.status, retryAfter: b.retryAfter}
+	switch {
+	case b.portal:
+		return response{portal: true}
+	case moved:
+		return response{status: http.StatusServiceUnavailable}
+	case r.dice.Chance(b.failureRate):
+		return failure
+	case b.limit != nil && !b.limit.allow():
+		return failure
 	}
-}
 
-// quota lets burst requests through in each period of burst intervals.
-func quota(interval time.Duration, burst int) func() bool {
-	start, period, used := time.Now(), time.Duration(0), 0
-	return func() bool {
-		if now := time.Since(start) / (interval * time.Duration(burst)); now != period {
-			period, used = now, 0
+	res := response{status: http.StatusOK, at: time.Now()}
+	if b.workers != nil {
+		done, taken := b.workers.take()
+		if !taken {
+			return failure
 		}
-		used++
-		return used <= burst
+		res.at = done
 	}
+	if f != accepted && !r.mended {
+		res.status = f.status
+		res.retryAfter = f.retryAfter
+		res.hangs = f.hangs
+	}
+	return res
 }

@@ -3,6 +3,7 @@ package simhost
 import (
 	"bufio"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -115,7 +116,8 @@ func (s *Server) Start() {
 		defer close(done)
 		defer log.Flush()
 		defer port.Close()
-		if err := s.program.Serve(ctx, settings); err != nil {
+		err := s.program.Serve(ctx, settings)
+		if err != nil && !errors.Is(err, net.ErrClosed) { // Crash closes the port under it
 			s.story.Fail("serves", "the server has failed: %v", err)
 		}
 	}()
