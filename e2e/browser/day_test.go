@@ -27,7 +27,18 @@ import (
 	_ "modernc.org/sqlite"
 
 	"orderd/internal/testutil/apitest"
+	"orderd/internal/testutil/xlsxtest"
 )
+
+// liveIn puts the tab in a time zone.
+func (b tab) liveIn(zone string) {
+	set := func(zone string) {
+		_, err := chromedp.Call(b.ctx, emulation.SetTimezoneOverride, emulation.SetTimezoneOverrideParams{TimezoneID: zone})
+		must(b.t, err)
+	}
+	set(zone)
+	b.t.Cleanup(func() { set("") })
+}
 
 // liveFarFromMidnight puts the tab in a zone other than UTC whose day will not end
 // during the test, and returns the start of that day.
@@ -36,12 +47,7 @@ func (b tab) liveFarFromMidnight() time.Time {
 	if hours == 0 {
 		hours = 1
 	}
-	set := func(zone string) {
-		_, err := chromedp.Call(b.ctx, emulation.SetTimezoneOverride, emulation.SetTimezoneOverrideParams{TimezoneID: zone})
-		must(b.t, err)
-	}
-	set(fmt.Sprintf("Etc/GMT%+d", -hours))
-	b.t.Cleanup(func() { set("") })
+	b.liveIn(fmt.Sprintf("Etc/GMT%+d", -hours))
 	zone := time.FixedZone("", hours*3600)
 	year, month, day := time.Now().In(zone).Date()
 	return time.Date(year, month, day, 0, 0, 0, 0, zone)
@@ -64,7 +70,7 @@ func (s *server) through(edit func(r *http.Request, body io.Reader) io.Reader) s
 			return nil
 		},
 	})
-	s.t.Cleanup(func() { front.CloseClientConnections(); front.Close() })
+	s.t.Cleanup(func() { closeNow(front) })
 	return front.URL
 }
 
@@ -108,12 +114,24 @@ func TestOperatorChoosesADayAndDownloadsIt(t *testing.T) {
 	b.press("#download")
 	b.see("#notice", "broke off. Nothing was saved")
 	cut.Store(false)
-	b.press("#download")
-	var text []byte
-	b.until("the file is saved", func() bool {
-		text, _ = os.ReadFile(filepath.Join(folder, "orders-alice-"+day+".csv"))
-		return len(text) > 0
-	})
+	downloaded := func(button, extension string) []byte {
+		t.Helper()
+		b.press(button)
+		var content []byte
+		b.until("the file is saved", func() bool {
+			content, _ = os.ReadFile(filepath.Join(folder, "orders-alice-"+day+extension))
+			return len(content) > 0
+		})
+		return content
+	}
+	sheets, err := xlsxtest.Read(downloaded("#download", ".xlsx"))
+	must(t, err)
+	want(t, "rows", len(sheets[0].Rows), 2)
+	cells := sheets[0].Rows[1]
+	want(t, "the first cell", cells[0].Value, first)
+	want(t, "the last cell", cells[len(cells)-1].Value, metadata)
+
+	text := downloaded("#download-csv", ".csv")
 	records, err := csv.NewReader(strings.NewReader(string(text))).ReadAll()
 	must(t, err)
 	want(t, "records", len(records), 2)
@@ -121,7 +139,7 @@ func TestOperatorChoosesADayAndDownloadsIt(t *testing.T) {
 	want(t, "the metadata", records[1][len(records[1])-1], metadata)
 	saved, err := os.ReadDir(folder)
 	must(t, err)
-	want(t, "files", len(saved), 1)
+	want(t, "files", len(saved), 2)
 
 	b.choose("#first-day", "")
 	b.wantRows(first, earlier)

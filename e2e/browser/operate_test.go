@@ -85,12 +85,7 @@ func TestOperatorMovesOrdersAndWithdrawalsAsTheyArrive(t *testing.T) {
 	b.choose("#status", "")
 	b.wantRows(awkward)
 
-	b.write("#find-id", markup)
-	b.press("#find button")
-	b.see("#detail-body", "no such")
-	b.do(chromedp.KeyEvent(kb.Escape))
-	b.write("#find-id", plain)
-	b.press("#find button")
+	b.search(plain)
 	b.see(".history b", "Created Accepted Filled")
 }
 

@@ -139,8 +139,15 @@ func (s *server) proxy(lose func(*http.Request) bool) string {
 		},
 		ErrorHandler: func(http.ResponseWriter, *http.Request, error) { panic(http.ErrAbortHandler) },
 	}))
-	s.t.Cleanup(func() { front.CloseClientConnections(); front.Close() })
+	s.t.Cleanup(func() { closeNow(front) })
 	return front.URL + "/desk"
+}
+
+// closeNow does not wait for the page's long poll, or let the page begin another.
+func closeNow(front *httptest.Server) {
+	_ = front.Listener.Close()
+	front.CloseClientConnections()
+	front.Close()
 }
 
 func orders(c apitest.Caller) []apitest.Object { return apitest.All[apitest.Object](c, "/orders", "") }

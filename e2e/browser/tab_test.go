@@ -16,6 +16,8 @@ import (
 	"github.com/chromedp/cdproto/emulation"
 	"github.com/chromedp/cdproto/input"
 	"github.com/chromedp/chromedp"
+
+	"orderd/internal/testutil/apitest"
 )
 
 const patience = time.Minute // only a failing test waits for so long
@@ -56,6 +58,7 @@ type tab struct {
 var spareTabs = make(chan context.Context, 64)
 
 func newTab(t *testing.T) tab {
+	apitest.SkipIfShort(t)
 	if findChromium() == "" {
 		if os.Getenv("ORDERD_TEST_TOOLS_REQUIRED") != "" {
 			t.Fatal("chromium is not on PATH")

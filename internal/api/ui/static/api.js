@@ -41,6 +41,10 @@ import { forget, session } from "./session.js";
  * @property {string} [limit_price]
  * @property {string} [reason]
  * @property {string} [metadata] as JSON
+ * @property {string} [taken_at] at an office, when the box took it
+ * @property {string} [cancel_requested_at]
+ * @property {string} [duplicate_of] the original's id
+ * @property {boolean} [decided_by_office] on a box
  */
 
 const TIMEOUT_MS = 15_000;

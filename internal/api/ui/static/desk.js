@@ -2,19 +2,18 @@
 
 import { call, isUnsure, trouble } from "./api.js";
 import { openDetail } from "./detail.js";
-import { $, badge, button, field, fill, h, onPress, onSubmit } from "./dom.js";
-import { download } from "./download.js";
-import { capital, fullTime, shortId, shortTime, size, what } from "./format.js";
-import { KINDS, Moves } from "./moves.js";
-import { markShortcut, onPeriod, period } from "./period.js";
+import { $, badge, button, field, fill, h } from "./dom.js";
+import { filters, listQuery, onFilter } from "./filters.js";
+import { fullTime, shortId, shortTime, size, what } from "./format.js";
+import { isCancelPending, KINDS, Moves } from "./moves.js";
+import { markShortcut } from "./period.js";
+import { rememberShown } from "./search.js";
 
 /** @typedef {import("./api.js").Item} Item */
 
 const PAGE_SIZE = 25;
 const MAX_SUGGESTIONS = 100;
 
-/** @type {import("./moves.js").Kind} */
-let kind = "orders";
 /** The cursors that led to this page. @type {string[]} */
 let trail = [];
 /** The page as last read, which is ahead of the screen while that is held. @type {{data: Item[], next: string | null}} */
@@ -34,47 +33,52 @@ const clientsSeen = new Set();
 class Row {
   /** @param {Item} item */
   constructor(item) {
-    const rowKind = kind;
-    const link = button("link mono", () => openDetail(rowKind, item.id), shortId(item.id));
+    const { kind } = filters();
+    rememberShown(kind, item.id);
+    const link = button("link mono", () => openDetail(kind, item.id), shortId(item.id));
     const time = h("td", "when soft", shortTime(item.created_at));
     time.title = fullTime(item.created_at);
     const who = h("td", "who", item.client_id);
     who.title = item.client_id ?? "";
-    this.status = h("td", "status", badge(item.status));
+    this.status = h("td", "status");
     this.moves = new Moves(kind, item, (moved) => this.show(moved));
     this.element = h("tr", "", h("td", "id", link), time, who, h("td", "what", what(item)),
       h("td", "number", size(item)), this.status, h("td", "actions", this.moves.element));
     this.element.dataset.id = item.id;
+    this.show(item);
   }
 
   /** A status only goes forward, so one that is behind comes from a late answer. @param {Item} item */
   show(item) {
     const { statuses } = KINDS[this.moves.kind];
     if (statuses.indexOf(item.status) < statuses.indexOf(this.moves.item.status)) return;
-    fill(this.status, badge(item.status));
+    fill(this.status, badge(item.status), this.note(item));
     this.moves.show(item);
   }
-}
 
-/** The query for what the filters select. @param {Record<string, string>} more */
-function query(more) {
-  const { since, until } = period();
-  const all = { status: field("status").value, client: field("client").value.trim(), since, until, ...more };
-  return new URLSearchParams(Object.entries(all).filter(([, value]) => value !== ""));
+  /** What the status alone does not say. @param {Item} item */
+  note(item) {
+    const { kind } = this.moves;
+    const original = item.duplicate_of;
+    if (!original) return isCancelPending(item) && h("span", "note pending", "cancel requested");
+    rememberShown(kind, original);
+    return h("span", "note", "of ", button("link mono original", () => openDetail(kind, original), shortId(original)));
+  }
 }
 
 /** Reads the page that is selected. It returns false if that should be tried again. */
 export async function readDesk() {
   const asked = selection;
+  const { kind } = filters();
   markShortcut();
-  const answer = await call("operator", `admin/${kind}?${query({ cursor: trail.at(-1) ?? "", limit: String(PAGE_SIZE) })}`);
+  const answer = await call("operator", `admin/${kind}?${listQuery({ cursor: trail.at(-1) ?? "", limit: String(PAGE_SIZE) })}`);
   if (asked !== selection) return true;
   if (isUnsure(answer) && drawnSelection === selection) {
     fill($("flow"), badge("failed", "out of date"));
     return false;
   }
   page = answer.ok ? answer.json : { data: [], next: null };
-  const none = query({}).size || trail.length ? `No ${kind} match.` : `No ${kind} yet. They appear here as they arrive.`;
+  const none = listQuery({}).size || trail.length ? `No ${kind} match.` : `No ${kind} yet. They appear here as they arrive.`;
   fill($("no-rows"), answer.ok ? none : trouble(answer));
   suggest(page.data);
   draw();
@@ -101,7 +105,7 @@ function draw() {
   $("objects").hidden = rows.size === 0;
   $("no-rows").hidden = rows.size > 0;
   $("pager").hidden = trail.length === 0 && !older;
-  fill($("place"), `Page ${trail.length + 1}, newest first`);
+  fill($("place"), `Page ${trail.length + 1}`);
   field("newer").disabled = trail.length === 0;
   field("older").disabled = !older;
 }
@@ -122,32 +126,11 @@ function select(cursors) {
   readDesk();
 }
 
-function offerStatuses() {
-  const { value } = field("status");
-  $("status").replaceChildren(new Option("Any", ""), ...KINDS[kind].statuses.map((s) => new Option(capital(s), s, false, s === value)));
-}
-
 function redraw() {
   if (drawnSelection === selection && $("away").hidden) draw();
 }
 
-offerStatuses();
-for (const tab of $("kinds").querySelectorAll("button")) {
-  tab.onclick = () => {
-    kind = tab.value === "orders" ? "orders" : "withdrawals";
-    for (const each of $("kinds").children) each.setAttribute("aria-pressed", String(each === tab));
-    offerStatuses();
-    select([]);
-  };
-}
-$("status").onchange = $("client").onchange = () => select([]);
-onPeriod(() => select([]));
-onPress($("download"), () => {
-  const { first, last } = period();
-  const days = first === last ? [first] : [first && `from-${first}`, last && `to-${last}`];
-  const name = [kind, field("client").value.trim(), field("status").value, ...days].filter(Boolean).join("-");
-  download(`admin/${kind}?${query({ format: "csv" })}`, `${name}.csv`);
-});
+onFilter(() => select([]));
 $("newer").onclick = () => select(trail.slice(0, -1));
 $("older").onclick = () => drawnSelection === selection && older && select([...trail, older]);
 $("pause").onclick = () => {
@@ -160,4 +143,3 @@ $("rows").onpointerenter = $("rows").onpointerleave = (event) => {
   redraw();
 };
 $("rows").addEventListener("focusout", () => setTimeout(redraw));
-onSubmit($("find"), () => openDetail(kind, field("find-id").value.trim()));

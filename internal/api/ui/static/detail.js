@@ -1,10 +1,10 @@
 // One object in full, with its history.
 
 import { call, isUnsure, trouble } from "./api.js";
-import { $, badge, dialog, facts, fill, h } from "./dom.js";
+import { $, badge, button, dialog, facts, fill, h } from "./dom.js";
 import { capital, fullTime, shortId } from "./format.js";
 import { indent } from "./json.js";
-import { KINDS, Moves } from "./moves.js";
+import { isCancelPending, isOpen, KINDS, Moves } from "./moves.js";
 
 /** @typedef {import("./api.js").Item} Item */
 /** @typedef {{type: string, created_at: string, data: Item}} Change */
@@ -23,7 +23,7 @@ export function openDetail(kind, id) {
   fill($("detail-body"), h("p", "empty", "Reading…"));
   fill($("detail-actions"));
   fill($("detail-notice"));
-  dialog("detail").showModal();
+  if (!dialog("detail").open) dialog("detail").showModal();
   readDetail();
 }
 
@@ -38,7 +38,7 @@ export async function readDetail() {
     fill($("detail-actions"));
     return;
   }
-  fill($("detail-body"), describe(object.json), h("h3", "", "History"), ...(events.ok ? historyOf(events.json.data) : [h("p", "error", trouble(events))]));
+  fill($("detail-body"), describe(shown.kind, object.json), h("h3", "", "History"), ...(events.ok ? historyOf(events.json.data) : [h("p", "error", trouble(events))]));
   if (!shown.moves) {
     shown.moves = new Moves(shown.kind, object.json, readDetail);
     $("detail-actions").replaceChildren(shown.moves.element);
@@ -46,13 +46,20 @@ export async function readDetail() {
   shown.moves.show(object.json);
 }
 
-/** @param {Item} item */
-function describe(item) {
+/**
+ * @param {import("./moves.js").Kind} kind
+ * @param {Item} item
+ */
+function describe(kind, item) {
+  const { duplicate_of: original, cancel_requested_at: requested } = item;
   return facts([
     ["Id", h("span", "mono", item.id)],
-    ["Status", badge(item.status)],
+    ["Status", h("span", "", badge(item.status), item.decided_by_office && isOpen(item.status) && h("span", "soft small", " The office decides."))],
+    ["Duplicate of", original && button("link mono original", () => openDetail(kind, original), original)],
+    ["Cancel", requested && h("span", "", isCancelPending(item) && badge("paused", "pending"), ` requested ${fullTime(requested)}`)],
     ["Reason", item.reason && h("span", "prose", item.reason)],
     ["Client", item.client_id],
+    ["Taken by the box", item.taken_at && fullTime(item.taken_at)],
     ["Client's id", item.client_order_id && h("span", "mono", item.client_order_id)],
     ["Instrument", item.instrument],
     ["Side", item.side],
@@ -67,7 +74,9 @@ function describe(item) {
 /** @param {Change[]} changes */
 function historyOf(changes) {
   const steps = changes.map(({ type, created_at: time, data }) =>
-    h("li", "", h("b", "", capital(type.split(".")[1])), h("span", "soft small", fullTime(time)), data.reason && h("span", "prose", data.reason)));
-  const whole = changes[0]?.type.endsWith(".created");
+    h("li", "", h("b", "", capital(type.split(".")[1].replaceAll("_", " "))), h("span", "soft small", fullTime(time)), data.reason && h("span", "prose", data.reason)));
+  // An object can reach an office already finished, and then has no created event.
+  const first = changes[0];
+  const whole = first && (first.type.endsWith(".created") || first.created_at === first.data.created_at);
   return [!whole && h("p", "soft small", "Earlier events are no longer kept."), h("ol", "history", ...steps)];
 }

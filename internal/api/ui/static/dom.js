@@ -23,7 +23,7 @@ function present(children) {
 
 /**
  * Replaces an element's children, unless nothing would change: a refresh then
- * leaves a selection alone. It is not for children with handlers.
+ * leaves a selection alone. So a child with a handler must show all that the handler depends on.
  * @param {Element} parent
  * @param {Child[]} children
  */

@@ -34,6 +34,9 @@ export function duration(ms) {
   return `${Math.floor(s / 86400)} days`;
 }
 
+/** @param {number} n */
+export const bytes = (n) => (n < 2 ** 30 ? `${Math.ceil(n / 2 ** 20)} MiB` : `${(n / 2 ** 30).toFixed(1)} GiB`);
+
 /** @param {string} time RFC 3339, in UTC */
 export const fullTime = (time) => time.replace("T", " ").replace("Z", " UTC");
 

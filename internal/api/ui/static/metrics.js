@@ -9,7 +9,7 @@ const CHART_MS = 120_000;
 const LONGEST_SAMPLE_MS = 5 * SAMPLE_MS; // a longer one does not tell when its requests came
 const OUTCOMES = ["created", "replayed", "mismatch"];
 const MIB = 2 ** 20;
-const LITTLE_ROOM = 50 * MIB;
+export const LITTLE_ROOM = 50 * MIB;
 
 /** The stretches of time that were watched, with each outcome's requests a second. @type {{from: number, to: number, rates: number[]}[]} */
 let samples = [];
@@ -71,6 +71,6 @@ function drawChart(now) {
   const watched = samples.reduce((sum, { from, to }) => sum + to - from, 0);
   const none = watched ? `None in the ${duration(watched)} watched so far.` : "No time has been watched yet.";
   const scale = peak ? `The tallest bar is ${count(Number(peak.toPrecision(2)))} a second.` : none;
-  // Always three lines, so the switches below stay put.
+  // Always three lines, so what is below stays put.
   fill($("chart"), ...series, h("p", "soft small", scale, h("br"), "Hatched time was not watched.", h("br"), "Totals are since this server started."));
 }

@@ -15,15 +15,21 @@ const reject = { verb: "Reject", from: ["new", "accepted"], to: "rejected" };
 export const KINDS = {
   orders: {
     noun: "order",
-    statuses: ["new", "accepted", "filled", "rejected", "cancelled"],
+    statuses: ["new", "accepted", "filled", "rejected", "cancelled", "duplicate"],
     moves: [accept, { verb: "Fill", from: ["accepted"], to: "filled" }, reject],
   },
   withdrawals: {
     noun: "withdrawal",
-    statuses: ["new", "accepted", "completed", "rejected"],
+    statuses: ["new", "accepted", "completed", "rejected", "duplicate"],
     moves: [accept, { verb: "Complete", from: ["accepted"], to: "completed" }, reject],
   },
 };
+
+/** Whether an object with this status is unfinished. @param {string} status */
+export const isOpen = (status) => status === "new" || status === "accepted";
+
+/** Whether a box has asked its office to cancel, and has no decision yet. @param {Item} item */
+export const isCancelPending = (item) => Boolean(item.cancel_requested_at) && isOpen(item.status);
 
 /** The keys of moves that went unanswered, for the next press. @type {Map<string, string>} */
 const keys = new Map();
@@ -51,7 +57,7 @@ export class Moves {
   /** @param {Item} item */
   show(item) {
     this.item = item;
-    const possible = KINDS[this.kind].moves.map((move) => move.from.includes(item.status));
+    const possible = KINDS[this.kind].moves.map((move) => move.from.includes(item.status) && !item.decided_by_office);
     this.buttons.forEach((element, i) => {
       enable(element, possible[i] && !this.busy);
       element.tabIndex = possible[i] ? 0 : -1;
