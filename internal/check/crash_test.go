@@ -22,6 +22,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"orderd/internal/testutil/apitest"
 )
 
 // TestMain lets this program be a toy server, which --run can start and kill.
@@ -112,6 +114,7 @@ func address(t *testing.T) string {
 }
 
 func TestEachFaultThatNoAnswerShowsIsNamed(t *testing.T) {
+	apitest.SkipIfShort(t)
 	t.Parallel()
 	for fault, want := range map[string]struct {
 		in       []string
@@ -146,6 +149,7 @@ func TestEachFaultThatNoAnswerShowsIsNamed(t *testing.T) {
 }
 
 func TestRightServersOfEachStylePass(t *testing.T) {
+	apitest.SkipIfShort(t)
 	t.Parallel()
 	form := []string{"--form", "--body", "amount=1&to=x", "--other-body", "amount=2&to=x", "--invalid-body", "to=x"}
 	keyInBody := []string{"--key-header", keyHeader, "--key-field", "key"}

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"orderd/internal/testutil/apitest"
 )
 
 // service is a toy, how it is deployed, and what the check is told of it.
@@ -50,6 +52,7 @@ func (s service) check(t *testing.T) Report {
 
 // To look for false alarms: go test ./internal/check -run 'Twin/./right|RightServers|KillsTake' -count 20
 func TestEachFaultIsCaughtAndItsTwinPasses(t *testing.T) {
+	apitest.SkipIfShort(t)
 	t.Parallel()
 	subtest, wait := together(t)
 	defer wait()
@@ -143,6 +146,7 @@ func TestAdviceNamesTheFlagThatIsMissing(t *testing.T) {
 }
 
 func TestARightServiceThatStopsAnsweringAnywhereIsNeitherPassedNorAccused(t *testing.T) {
+	apitest.SkipIfShort(t)
 	t.Parallel()
 	total := 0
 	for _, r := range (service{}).check(t).Results {
@@ -173,6 +177,7 @@ func TestASkippedSituationIsNotPlayedAndSaysSo(t *testing.T) {
 }
 
 func TestSkippingLostResponseDoesNotTurnARefusedRetryIntoABlockedKey(t *testing.T) {
+	apitest.SkipIfShort(t)
 	t.Parallel()
 	report := service{}.with("retries refused", "--skip", "lost response", "--patience", "10ms").check(t)
 	if report.Err() != nil {

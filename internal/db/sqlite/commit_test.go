@@ -16,6 +16,7 @@ import (
 	"modernc.org/sqlite"
 
 	"orderd/internal/db"
+	"orderd/internal/testutil/apitest"
 )
 
 const testSchema = `CREATE TABLE t (v TEXT PRIMARY KEY); CREATE TABLE health_probe (id INTEGER PRIMARY KEY, padding TEXT);
@@ -228,6 +229,8 @@ func TestAFullQueueRefusesAtOnceAndCloseCommitsTheRest(t *testing.T) {
 }
 
 func TestWritesBehindAStalledCommitAreSentAway(t *testing.T) {
+	apitest.SkipIfShort(t)
+	t.Parallel() // it only waits
 	d := newDB(t)
 	release, results := hold(d, insert("a"))
 	if err := <-results[0]; !errors.Is(err, db.ErrUnavailable) {
@@ -258,6 +261,7 @@ func TestAQuerySeesAllThatWasCommittedBeforeIt(t *testing.T) {
 }
 
 func TestTheWALStaysBoundedUnderReadersThatOverlap(t *testing.T) {
+	apitest.SkipIfShort(t)
 	d := newDB(t)
 	var stop atomic.Bool
 	var readers sync.WaitGroup

@@ -9,9 +9,11 @@ import (
 
 	"orderd/internal/db"
 	"orderd/internal/db/sqlite/fileguard"
+	"orderd/internal/testutil/apitest"
 )
 
 func TestClientsLeaveRoomOnASmallDiskAndGetBackWhatIsFreed(t *testing.T) {
+	apitest.SkipIfShort(t)
 	t.Parallel()
 	const size = 16 << 20
 	for _, writeBytes := range []int{20_000, 200_000} {
