@@ -31,75 +31,90 @@ func (b *bench) filled(orders int) string {
 	return file
 }
 
-// anOldDay is the second of the ten over which spread puts the orders.
+// anOldDay is the second of the ten days over which stored spreads its orders.
 const anOldDay = "since=2020-01-02&until=2020-01-03"
 
-// spread is a copy of a filled file in which the orders were created over ten days,
-// and the busy client's belong to so many clients. Their ids stay as they are, as
-// after steps of the clock.
-func (b *bench) spread(filled string, clients int) string {
-	file := b.path("spread.db")
-	output("cp", filled, file)
+// stored makes a SQLite file with so many orders of so many busy clients, each with its
+// event, and returns it with the token of a quiet client. The oldest 50 orders are that
+// client's and have a rare status, so that a list which scans has to pass all others.
+func (b *bench) stored(orders, clients int) (file, quietToken string) {
+	file = b.path(fmt.Sprintf("stored-%d-%d.db", orders, clients))
+	b.start("orderd", file).stop()
+	quietToken = output(b.path("orderd"), "token", "add", "--db", file, "quiet")
+
 	db := must(sql.Open("sqlite", file))
 	defer db.Close()
-	var first, last, busy int64
-	check(db.QueryRow(`SELECT min(created_at), max(created_at), (SELECT id FROM clients WHERE name = 'bench') FROM orders`).Scan(&first, &last, &busy))
-	for i := 1; i < clients; i++ {
-		must(db.Exec(`INSERT INTO clients (id, name, role) VALUES (?, ?, 'client')`, 1000+i, fmt.Sprint("client", i)))
-	}
-	must(db.Exec(`UPDATE orders SET created_at = unixepoch('2020-01-01') * 1000 + (created_at - ?) * 864000000 / ?`, first, last+1-first))
-	if clients > 1 {
-		must(db.Exec(`UPDATE orders SET client_id = coalesce(1000 + nullif(abs(random()) % ?, 0), client_id) WHERE client_id = ?`, clients, busy))
-	}
-	return file
+	const upTo = `WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < ?1) `
+	must(db.Exec(upTo+`INSERT INTO clients (id, name, role) SELECT 1000 + i, 'busy' || i, 'client' FROM n`, clients))
+	must(db.Exec(upTo+`
+		INSERT INTO orders (id, client_id, status, reason, created_at, updated_at,
+			client_order_id, instrument, side, amount, quantity, currency, limit_price, metadata)
+		SELECT printf('%08x-0000-7000-8000-000000000000', i),
+			iif(i <= 50, (SELECT id FROM clients WHERE name = 'quiet'), 1001 + abs(random()) % ?2),
+			iif(i <= 50, 'rejected', 'new'), '',
+			unixepoch('2020-01-01') * 1000 + (i - 1) * 864000000 / ?1, unixepoch('2020-01-11') * 1000,
+			iif(i <= 50, CAST(i AS text), ''), 'US0378331005', 'buy', '100.00', '', 'EUR', '', ''
+		FROM n`, orders, clients))
+	must(db.Exec(`
+		INSERT INTO events (type, client_id, object_id, created_at, clock_offset, data)
+		SELECT 'order.created', client_id, id, created_at, 0,
+			json_object('id', id, 'status', 'new', 'instrument', instrument, 'side', side, 'amount', amount, 'currency', currency)
+		FROM orders ORDER BY seq`))
+	return file, quietToken
 }
 
-// reads times pages with a thousand orders stored, with a million, and with a
-// million of a thousand clients.
+// reads times first pages among a million orders: of one busy client, and of a thousand.
 func (b *bench) reads() {
 	pages := []string{
 		"/orders", "/orders?status=rejected", "/orders?client_order_id=7", "/events", "/events?cursor=now",
 		"/admin/orders", "/admin/orders?status=new", "/admin/orders?status=rejected", "/admin/orders?status=filled",
-		"/admin/orders?client=quiet", "/admin/orders?client=bench", "/admin/orders?client=bench&status=rejected",
-		"/admin/orders?" + anOldDay, "/admin/orders?status=new&" + anOldDay, "/admin/orders?client=bench&" + anOldDay,
-		"/admin/events", "/admin/destinations", "orderd destination list",
+		"/admin/orders?client=quiet", "/admin/orders?client=busy1", "/admin/orders?client=busy1&status=rejected",
+		"/admin/orders?client_order_id=7", "/admin/orders?since=2020-01-01",
+		"/admin/orders?" + anOldDay, "/admin/orders?status=new&" + anOldDay, "/admin/orders?client=busy1&" + anOldDay,
+		"/admin/events", "/admin/destinations",
 	}
-	header, rows, notes := "| median ms |", slices.Clone(pages), ""
-	for _, stored := range []struct{ orders, clients int }{{1000, 1}, {1_000_000, 1}, {1_000_000, 1000}} {
-		file := b.filled(stored.orders)
-		spread := b.spread(file, stored.clients)
+	header := "| ms: median (first after a start) |"
+	rows := slices.Clone(pages)
+	var notes []string
+	for _, clients := range []int{1, 1000} {
+		file, quietToken := b.stored(1_000_000, clients)
 		for _, database := range b.databases() {
-			db := database.copyOf(spread)
+			db := database.copyOf(file)
 			b.addDestination(db, deadURL())
-			s := b.start("orderd", db)
-			name := fmt.Sprintf("%s, %d orders, %d busy", database.name, stored.orders, stored.clients)
+			name := fmt.Sprintf("%s, %d busy clients", database.name, clients)
 			header += " " + name + " |"
-			start := time.Now()
-			s.call(http.MethodGet, "/admin/orders?"+anOldDay, s.operatorsToken, "")
-			notes += fmt.Sprintf("%s: the first period after the start took %d ms; ", name, time.Since(start).Milliseconds())
 			for i, page := range pages {
-				rows[i] += fmt.Sprintf(" | %.1f", medianMS(func() {
-					switch {
-					case strings.HasPrefix(page, "/admin"):
-						s.call(http.MethodGet, page, s.operatorsToken, "")
-					case strings.HasPrefix(page, "/"):
-						s.call(http.MethodGet, page, b.quietTokens[file], "")
-					default:
-						output(b.path("orderd"), "destination", "list", "--db", db)
-					}
-				}))
+				rows[i] += " | " + b.timePage(db, page, quietToken)
 			}
-			notes += s.export() + "\n"
-			s.stop()
+			if clients > 1 {
+				s := b.start("orderd", db)
+				notes = append(notes, name+": "+s.export(""), name+", by status: "+s.export("&status=new"))
+				s.stop()
+			}
 		}
 	}
-	fmt.Printf("\n%s\n| %s |\n\n%s", header, strings.Join(rows, " |\n| "), notes)
+	fmt.Printf("\n%s\n| %s |\n\n%s\n", header, strings.Join(rows, " |\n| "), strings.Join(notes, "\n"))
+}
+
+// timePage starts a server, and times its first request for a page and the later ones.
+func (b *bench) timePage(db, page, clientToken string) string {
+	s := b.start("orderd", db)
+	defer s.stop()
+	token := clientToken
+	if strings.HasPrefix(page, "/admin") {
+		token = s.operatorsToken
+	}
+	get := func() { s.call(http.MethodGet, page, token, "") }
+	start := time.Now()
+	get()
+	first := time.Since(start).Seconds() * 1000
+	return fmt.Sprintf("%.1f (%.1f)", medianMS(get), first)
 }
 
 // export reads all orders as CSV, and says what that took.
-func (s *server) export() string {
+func (s *server) export(filter string) string {
 	before, start := s.memory("VmHWM"), time.Now()
-	text := s.call(http.MethodGet, "/admin/orders?format=csv", s.operatorsToken, "")
+	text := s.call(http.MethodGet, "/admin/orders?format=csv"+filter, s.operatorsToken, "")
 	return fmt.Sprintf("an export of %d orders and %.0f MiB took %.1f s, and the peak of memory from %.1f to %.1f MiB",
 		bytes.Count(text, []byte("\r\n"))-1, float64(len(text))/mib, time.Since(start).Seconds(), before, s.memory("VmHWM"))
 }
