@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
@@ -20,7 +19,7 @@ import (
 // maxDepth bounds the recursion below. The body itself is at depth 1.
 const maxDepth = 32
 
-// payload is a request body, read.
+// payload is a request body that has been parsed.
 type payload struct {
 	sent    []byte // as the caller spelled it, in UTF-8
 	members object
@@ -47,8 +46,10 @@ func fingerprint(body []byte) (payload, error) {
 	// The decoder refuses repeated names, invalid UTF-8 and lone surrogates.
 	dec := jsontext.NewDecoder(bytes.NewBuffer(body))
 	if dec.PeekKind() != '{' {
-		_, err := dec.ReadToken()
-		return payload{}, cmp.Or(err, errors.New("the top level must be an object"))
+		if _, err := dec.ReadToken(); err != nil {
+			return payload{}, err
+		}
+		return payload{}, errors.New("the top level must be an object")
 	}
 	members, err := readObject(dec)
 	if err != nil {
@@ -57,7 +58,8 @@ func fingerprint(body []byte) (payload, error) {
 	if len(bytes.Trim(body[dec.InputOffset():], jsonSpace)) > 0 {
 		return payload{}, errors.New("trailing data after the object")
 	}
-	sum := sha256.Sum256(members.appendTo(make([]byte, 0, len(body))))
+	canonical := members.appendTo(make([]byte, 0, len(body)))
+	sum := sha256.Sum256(canonical)
 	return payload{sent: body, members: members, hash: hex.EncodeToString(sum[:])}, nil
 }
 
@@ -71,27 +73,40 @@ const jsonSpace = " \t\r\n"
 
 // appendValue appends the canonical form of the next value.
 func appendValue(out []byte, dec *jsontext.Decoder) ([]byte, error) {
-	switch kind := dec.PeekKind(); {
-	case (kind == '{' || kind == '[') && dec.StackDepth() == maxDepth:
-		return nil, &jsontext.SyntacticError{ByteOffset: dec.InputOffset(), Err: fmt.Errorf("nested deeper than %d levels", maxDepth)}
-	case kind == '{':
-		members, err := readObject(dec)
-		return members.appendTo(out), err
-	case kind == '[':
+	kind := dec.PeekKind()
+	if kind != '{' && kind != '[' {
+		return appendScalar(out, dec)
+	}
+	if dec.StackDepth() == maxDepth {
+		tooDeep := fmt.Errorf("nested deeper than %d levels", maxDepth)
+		return nil, &jsontext.SyntacticError{ByteOffset: dec.InputOffset(), Err: tooDeep}
+	}
+	if kind == '[' {
 		return appendArray(out, dec)
 	}
-	switch token, err := dec.ReadToken(); {
-	case err != nil:
+	members, err := readObject(dec)
+	if err != nil {
 		return nil, err
-	case token.Kind() == '"':
+	}
+	return members.appendTo(out), nil
+}
+
+func appendScalar(out []byte, dec *jsontext.Decoder) ([]byte, error) {
+	token, err := dec.ReadToken()
+	if err != nil {
+		return nil, err
+	}
+	switch token.Kind() {
+	case '"':
 		return jsontext.AppendQuote(out, token.String())
-	case token.Kind() == '0': // any number: change 2
+	case '0': // the kind of every number
 		return append(out, canonicalNumber(token.String())...), nil
-	default: // true, false, null
+	default: // true, false or null
 		return append(out, token.String()...), nil
 	}
 }
 
+// readObject reads the next value, which is an object, and leaves out its null members.
 func readObject(dec *jsontext.Decoder) (object, error) {
 	if _, err := dec.ReadToken(); err != nil {
 		return nil, err
@@ -107,7 +122,7 @@ func readObject(dec *jsontext.Decoder) (object, error) {
 		if err != nil {
 			return nil, err
 		}
-		if string(value) != "null" { // change 1
+		if string(value) != "null" {
 			members[name] = value
 		}
 	}
@@ -115,6 +130,7 @@ func readObject(dec *jsontext.Decoder) (object, error) {
 	return members, err
 }
 
+// appendTo appends the object with its members sorted by name.
 func (o object) appendTo(out []byte) []byte {
 	names := slices.AppendSeq(make([]string, 0, len(o)), maps.Keys(o))
 	slices.SortFunc(names, compareUTF16)
@@ -124,7 +140,8 @@ func (o object) appendTo(out []byte) []byte {
 			out = append(out, ',')
 		}
 		out, _ = jsontext.AppendQuote(out, name) // valid: it was decoded
-		out = append(append(out, ':'), o[name]...)
+		out = append(out, ':')
+		out = append(out, o[name]...)
 	}
 	return append(out, '}')
 }
@@ -156,7 +173,8 @@ func appendArray(out []byte, dec *jsontext.Decoder) ([]byte, error) {
 		if i > 0 {
 			out = append(out, ',')
 		}
-		if out, err = appendValue(out, dec); err != nil {
+		out, err = appendValue(out, dec)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -168,7 +186,8 @@ func appendArray(out []byte, dec *jsontext.Decoder) ([]byte, error) {
 func canonicalNumber(number string) string {
 	sign := ""
 	if number[0] == '-' {
-		sign, number = "-", number[1:]
+		sign = "-"
+		number = number[1:]
 	}
 	mantissa, exponent, _ := strings.Cut(strings.ToLower(number), "e")
 	whole, fraction, _ := strings.Cut(mantissa, ".")
@@ -184,10 +203,15 @@ func canonicalNumber(number string) string {
 	power.Add(power, big.NewInt(int64(len(digits)-len(fraction)-1)))
 	digits = strings.TrimRight(digits, "0")
 
+	// Very large and very small numbers keep an exponent.
 	if !power.IsInt64() || power.Int64() < -6 || power.Int64() > 20 {
-		return fmt.Sprintf("%s%se%+d", sign, strings.TrimSuffix(digits[:1]+"."+digits[1:], "."), power)
+		if len(digits) > 1 {
+			digits = digits[:1] + "." + digits[1:]
+		}
+		return fmt.Sprintf("%s%se%+d", sign, digits, power)
 	}
-	switch point := int(power.Int64()) + 1; {
+	point := int(power.Int64()) + 1 // how many digits come before the decimal point
+	switch {
 	case point <= 0:
 		return sign + "0." + strings.Repeat("0", -point) + digits
 	case point < len(digits):
