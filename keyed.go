@@ -80,7 +80,8 @@ func (s *server) serveOnce(c *web.Call, key string, p payload, e endpoint) error
 		if err := c.KeySentOnce(); err != nil {
 			return nil, err
 		}
-		return e(newRequest(c, p))
+		act, err := e(newRequest(c, p))
+		return s.sharing(a, act), err
 	}
 	res, err := s.replays.once(a, validate)
 	if err != nil {

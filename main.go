@@ -22,6 +22,7 @@ import (
 	"orderd/internal/delivery"
 	"orderd/internal/host"
 	"orderd/internal/observe"
+	"orderd/internal/office"
 	"orderd/internal/resource"
 	"orderd/internal/retention"
 	"orderd/internal/web"
@@ -41,6 +42,7 @@ func run(ctx context.Context, args []string, getenv func(string) string, stdout,
 	return cli.Main(ctx, args, &cli.Program{
 		Serve:   serve,
 		Open:    open,
+		Kinds:   kinds(),
 		Machine: host.Real(),
 		Environ: os.Environ(),
 		Getenv:  getenv,
@@ -63,6 +65,7 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	deliveries := delivery.New(d, srv.Feed, s.Machine, log)
 	srv.Observer.Collect(s.Log.Measure)
 	srv.Observer.Collect(deliveries.Measure)
+	srv.Observer.Collect(srv.Office.Measure)
 
 	// The port opens after the database, so an open port means a ready server.
 	l, err := s.Address.Listen(s.Machine)
@@ -80,12 +83,14 @@ func serve(ctx context.Context, s cli.Settings) (err error) {
 	jobsCtx, stopJobs := context.WithCancel(context.WithoutCancel(ctx))
 	defer stopJobs()
 
-	policy := retention.Policy{Retain: s.Retain, RetainOpen: s.RetainOpen, Kinds: []resource.Kind{orderKind(), withdrawalKind()}}
+	policy := retention.Policy{Retain: s.Retain, RetainOpen: s.RetainOpen, Kinds: kinds()}
 	jobs.Go(func() { s.Address.ReloadOn(jobsCtx, s.Hangups, log) })
 	jobs.Go(func() { deliveries.Run(jobsCtx) })
 	jobs.Go(func() { retention.Keys(s.TTL).Run(jobsCtx, d, srv.Observer.Swept) })
 	jobs.Go(func() { policy.Run(jobsCtx, d, log) })
 	if file, ok := d.(*sqlite.DB); ok {
+		srv.Box = office.NewBox(d, kinds(), s.Machine, log)
+		jobs.Go(func() { srv.Box.Run(jobsCtx) })
 		jobs.Go(func() { file.Watch(jobsCtx, s.TTL, log) })
 	}
 
@@ -100,3 +105,5 @@ func open(ctx context.Context, m host.Machine, name string, seed func(db.Tx) err
 	}
 	return sqlite.Open(name, sqlite.Options{Schema: schema, Seed: seed, Now: m.Now, Boot: m.Boot, Room: m.Room})
 }
+
+func kinds() []resource.Kind { return []resource.Kind{orderKind(), withdrawalKind()} }

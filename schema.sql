@@ -133,7 +133,7 @@ CREATE TABLE given_up (
 CREATE TABLE clients (
     id                 INTEGER PRIMARY KEY,
     name               TEXT    NOT NULL UNIQUE,
-    role               TEXT    NOT NULL CHECK (role IN ('client', 'operator')),
+    role               TEXT    NOT NULL CHECK (role IN ('client', 'operator', 'box')),
     -- The id and created_at of the client's newest deleted event. A reader of the
     -- feed whose cursor is older has missed an event, and is told so.
     deleted_event      INTEGER NOT NULL DEFAULT 0,
@@ -173,4 +173,83 @@ CREATE TABLE clock (
 CREATE TABLE health_probe (
     id      INTEGER PRIMARY KEY,
     padding TEXT    NOT NULL
+) STRICT;
+
+-- Boxes and their office: see internal/office. On a server that has not joined an
+-- office and has no boxes, only office_secret has a row.
+
+-- What an order or a withdrawal has only if a box and its office share it.
+CREATE TABLE shared_objects (
+    arrival             INTEGER PRIMARY KEY,
+    object_id           TEXT    NOT NULL UNIQUE,
+    kind                TEXT    NOT NULL,
+    box_id              INTEGER NOT NULL, -- at an office, the box's id in clients; on a box 0, and -1 once it has left
+    owner_id            INTEGER NOT NULL, -- the object's client_id
+    request_key         TEXT    NOT NULL, -- these two outlast the key's window
+    request_hash        TEXT    NOT NULL,
+    reference           TEXT    NOT NULL, -- the client_order_id, which in orders only the original has
+    taken_at            INTEGER NOT NULL, -- the box's created_at
+    key_window          INTEGER NOT NULL,
+    key_expires_at      INTEGER NOT NULL, -- by the steady clock
+    duplicate_of        TEXT    NOT NULL DEFAULT '',
+    conflicts_with      TEXT    NOT NULL DEFAULT '', -- the object whose key or reference got this one rejected
+    cancel_requested_at INTEGER NOT NULL DEFAULT 0,
+    proof               TEXT    NOT NULL DEFAULT '', -- on a box: the office's signature of the status
+    fields_hash         TEXT    NOT NULL DEFAULT '', -- at an office, like the next two
+    change_number       INTEGER NOT NULL DEFAULT 0,  -- of its last change: see box_history
+    wanted_until        INTEGER NOT NULL DEFAULT 0   -- when its key and those of its duplicates have expired
+) STRICT;
+CREATE INDEX shared_objects_by_key ON shared_objects (owner_id, request_key) WHERE box_id > 0;
+CREATE INDEX shared_objects_by_reference ON shared_objects (owner_id, reference) WHERE reference <> '';
+CREATE INDEX shared_objects_by_change ON shared_objects (box_id, change_number) WHERE box_id > 0;
+
+-- Signs the statuses that an office gives, so that after a restore it can trust those
+-- that come back. It is made with the database, so that every backup has it.
+CREATE TABLE office_secret (
+    id     INTEGER PRIMARY KEY,
+    secret TEXT    NOT NULL
+) STRICT;
+INSERT INTO office_secret VALUES (1, hex(randomblob(32)));
+
+-- At an office, a row for each transaction that changed a box's objects. A box that
+-- names a row which is not here has seen a future that a restore has undone.
+CREATE TABLE box_history (
+    box_id        INTEGER NOT NULL,
+    change_number INTEGER NOT NULL,
+    stamp         INTEGER NOT NULL, -- random
+    PRIMARY KEY (box_id, change_number)
+) STRICT, WITHOUT ROWID;
+
+-- At an office, what each box last said of itself.
+CREATE TABLE boxes (
+    box_id     INTEGER PRIMARY KEY,
+    seen_at    INTEGER NOT NULL, -- by the steady clock
+    version    TEXT    NOT NULL,
+    waiting    INTEGER NOT NULL,
+    disk_room  INTEGER NOT NULL, -- -1 if unknown
+    clock_skew INTEGER NOT NULL
+) STRICT;
+
+-- On a box, one row: its office, and its place in that office's box_history.
+CREATE TABLE office_link (
+    id            INTEGER PRIMARY KEY,
+    url           TEXT    NOT NULL,
+    token         TEXT    NOT NULL,
+    ca_file       TEXT    NOT NULL,
+    office_id     TEXT    NOT NULL,
+    name          TEXT    NOT NULL,
+    revision      INTEGER NOT NULL, -- random, and new with each write
+    newest_number INTEGER NOT NULL,
+    newest_stamp  INTEGER NOT NULL,
+    cursor_number INTEGER NOT NULL,
+    start_number  INTEGER NOT NULL,
+    synced_at     INTEGER NOT NULL, -- by the steady clock, or 0
+    last_error    TEXT    NOT NULL
+) STRICT;
+
+-- On a box, the shared objects that have a change which the office lacks.
+CREATE TABLE outbox (
+    arrival INTEGER PRIMARY KEY, -- in shared_objects
+    version INTEGER NOT NULL,    -- counts changes, so that one made during a request stays here
+    refusal TEXT    NOT NULL     -- why the office does not take it, or ''
 ) STRICT;

@@ -16,6 +16,7 @@ import (
 	"orderd/internal/db"
 	"orderd/internal/events"
 	"orderd/internal/host"
+	"orderd/internal/office"
 	"orderd/internal/problem"
 	"orderd/internal/web"
 )
@@ -33,6 +34,7 @@ func newServer(d db.DB, ttl time.Duration, now func() time.Time, log zerolog.Log
 			Feed:     events.NewFeed(d),
 			Observer: api.NewObserver(log),
 			Parse:    parseFields,
+			Office:   office.New(d, kinds(), parseAndHash, log),
 		},
 		replays: &replayStore{db: d, ttl: ttl},
 	}
@@ -54,6 +56,7 @@ func (s *server) routes() []route {
 	const (
 		client   = auth.Client
 		operator = auth.Operator
+		box      = auth.Box
 		anyone   = auth.Nobody
 	)
 	orders := orderKind()
@@ -61,7 +64,7 @@ func (s *server) routes() []route {
 	return []route{
 		{"/orders", client, methods{"POST": s.keyed(placeOrder), "GET": s.List(orders)}},
 		{"/orders/{id}", client, methods{"GET": s.Get(orders)}},
-		{"/orders/{id}/cancel", client, methods{"POST": s.keyed(cancelOrder)}},
+		{"/orders/{id}/cancel", client, methods{"POST": s.keyed(s.cancel)}},
 		{"/withdrawals", client, methods{"POST": s.keyed(requestWithdrawal), "GET": s.List(withdrawals)}},
 		{"/withdrawals/{id}", client, methods{"GET": s.Get(withdrawals)}},
 		{"/events", client, methods{"GET": s.Events}},
@@ -70,11 +73,11 @@ func (s *server) routes() []route {
 		{"/admin/orders", operator, methods{"GET": s.List(orders)}},
 		{"/admin/orders/{id}", operator, methods{"GET": s.Get(orders)}},
 		{"/admin/orders/{id}/events", operator, methods{"GET": s.History(orders)}},
-		{"/admin/orders/{id}/status", operator, methods{"PUT": s.keyedIf("from", setStatus(orders))}},
+		{"/admin/orders/{id}/status", operator, methods{"PUT": s.keyedIf("from", decide(orders))}},
 		{"/admin/withdrawals", operator, methods{"GET": s.List(withdrawals)}},
 		{"/admin/withdrawals/{id}", operator, methods{"GET": s.Get(withdrawals)}},
 		{"/admin/withdrawals/{id}/events", operator, methods{"GET": s.History(withdrawals)}},
-		{"/admin/withdrawals/{id}/status", operator, methods{"PUT": s.keyedIf("from", setStatus(withdrawals))}},
+		{"/admin/withdrawals/{id}/status", operator, methods{"PUT": s.keyedIf("from", decide(withdrawals))}},
 		{"/admin/totals", operator, methods{"GET": s.Totals(orders, withdrawals)}},
 		{"/admin/market", operator, s.Gate(api.Market)},
 		{"/admin/accounts/{client}", operator, s.Gate(s.Account)},
@@ -82,7 +85,11 @@ func (s *server) routes() []route {
 		{"/admin/closures", operator, methods{"GET": s.Closures}},
 		{"/admin/events", operator, methods{"GET": s.Events}},
 		{"/admin/destinations", operator, methods{"GET": s.Destinations}},
+		{"/admin/boxes", operator, methods{"GET": s.Boxes}},
+		{"/admin/office", operator, methods{"GET": s.OfficeLink}},
 		{"/metrics", operator, methods{"GET": s.Metrics}},
+
+		{"/sync", box, methods{"POST": s.Sync}},
 
 		{"/", anyone, methods{"GET": ui.Serve}},
 		{"/ui/{file}", anyone, methods{"GET": ui.Serve}},

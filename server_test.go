@@ -56,6 +56,9 @@ func TestEveryRouteRefusesAnUnknownParameter(t *testing.T) {
 			if r.role == auth.Operator {
 				c = s.operator
 			}
+			if r.role == auth.Box {
+				c = s.caller("north", auth.Box)
+			}
 			if r.path == "/" || r.path == "/ui/{file}" { // a link to the page may have picked up anything
 				continue
 			}

@@ -14,6 +14,7 @@ import (
 	"orderd/internal/events"
 	"orderd/internal/fields"
 	"orderd/internal/observe"
+	"orderd/internal/office"
 	"orderd/internal/web"
 )
 
@@ -24,6 +25,8 @@ type API struct {
 	Feed     *events.Feed
 	Observer *Observer
 	Parse    func([]byte) (*fields.Body, error) // reads a body as keyed requests do
+	Office   *office.Office
+	Box      *office.Box // nil on PostgreSQL, which cannot join an office
 }
 
 // Metrics shows Prometheus text.

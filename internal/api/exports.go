@@ -9,6 +9,7 @@ import (
 	"orderd/internal/db/paging"
 	"orderd/internal/events"
 	"orderd/internal/fields"
+	"orderd/internal/office"
 	"orderd/internal/resource"
 	"orderd/internal/web"
 )
@@ -19,7 +20,15 @@ func (a *API) export(c *web.Call, q *fields.Query, kind resource.Kind, format ex
 	if err != nil {
 		return err
 	}
-	table := export.Table{Name: kind.Table, Columns: exportColumns(kind, viewer(c)), Pages: a.pages(c, list)}
+	columns := exportColumns(kind, viewer(c))
+	sharing, err := office.IsBoxOrOffice(a.DB)
+	if err != nil {
+		return err
+	}
+	if sharing {
+		columns = append(columns, sharedColumns(kind)...)
+	}
+	table := export.Table{Name: kind.Table, Columns: columns, Pages: a.pages(c, list)}
 	return c.Download(kind.Table+"."+format.Extension, format.ContentType, format.BrokenOff, format.Encode(table))
 }
 
@@ -31,6 +40,14 @@ func exportColumns(kind resource.Kind, viewer int64) []string {
 	}
 	columns = append(columns, "status", "reason", "created_at", "updated_at")
 	return append(columns, strings.Split(kind.Columns, ", ")...)
+}
+
+// sharedColumns are the members that objects have only on a box or an office.
+func sharedColumns(kind resource.Kind) []string {
+	if kind.Lifecycle.Has("cancelled") {
+		return []string{"taken_at", "duplicate_of", "cancel_requested_at"}
+	}
+	return []string{"taken_at", "duplicate_of"}
 }
 
 // pages yields a list to its end. Nothing of the database is held between two

@@ -69,7 +69,7 @@ func readPeriod(q *fields.Query) resource.Period {
 	return resource.Period{Since: q.Time("since", always.Since), Until: q.Time("until", always.Until)}
 }
 
-func parseClientName(name string) (string, error) { return name, auth.CheckName(name) }
+func parseClientName(name string) (string, error) { return name, auth.CheckFullName(name) }
 
 // owner is whose objects a call asks for: those of the client that an operator has
 // named, or else all that the caller may see. An unknown client has none.

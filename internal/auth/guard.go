@@ -55,7 +55,7 @@ func (g *Guard) Require(role Role, authorization string) (Identity, error) {
 	}
 	if who.Role != role {
 		// who is returned too, so that the log names the caller.
-		return who, problem.New(problem.Forbidden, "This route is for %ss, and the token is for %ss", role, who.Role)
+		return who, problem.New(problem.Forbidden, "This route is for %s, and the token is for %s", role.plural(), who.Role.plural())
 	}
 	return who, nil
 }

@@ -21,9 +21,17 @@ const (
 	Nobody   Role = ""
 	Client   Role = "client"
 	Operator Role = "operator"
+	Box      Role = "box"
 )
 
-// Identity is a client or an operator.
+func (r Role) plural() string {
+	if r == Box {
+		return "boxes"
+	}
+	return string(r) + "s"
+}
+
+// Identity is a client, an operator or a box.
 type Identity struct {
 	ID   int64
 	Name string
@@ -41,25 +49,43 @@ func CheckName(name string) error {
 	return nil
 }
 
+// BoxSeparator joins the names of a box and of its client, as an office knows that
+// client: north:alice. CheckName refuses it, so no token can be made for such a name.
+const BoxSeparator = ":"
+
+// CheckFullName is CheckName for a name that may be that of a box's client.
+func CheckFullName(name string) error {
+	box, client, ofBox := strings.Cut(name, BoxSeparator)
+	if ofBox && CheckName(box) == nil {
+		return CheckName(client)
+	}
+	return CheckName(name)
+}
+
 // Find returns the client or operator of that name, or db.ErrNoRows.
 func Find(r db.Reader, name string) (Identity, error) {
 	who := Identity{Name: name}
-	if CheckName(name) != nil {
+	if CheckFullName(name) != nil {
 		return who, db.ErrNoRows
 	}
 	err := r.QueryRow(`SELECT id, role FROM clients WHERE name = $1`, name).Scan(&who.ID, &who.Role)
 	return who, err
 }
 
-// Add makes the client or operator if it is new, and returns a new token.
+// Register returns the caller of that name. If there is none, it adds one with the role.
+func Register(tx db.Tx, name string, role Role) (Identity, error) {
+	if err := tx.Exec(`INSERT INTO clients (name, role) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING`, name, role); err != nil {
+		return Identity{}, err
+	}
+	return Find(tx, name)
+}
+
+// Add makes the caller if it is new, and returns a new token.
 func Add(tx db.Tx, name string, role Role) (string, error) {
 	if err := CheckName(name); err != nil {
 		return "", err
 	}
-	if err := tx.Exec(`INSERT INTO clients (name, role) VALUES ($1, $2) ON CONFLICT (name) DO NOTHING`, name, role); err != nil {
-		return "", err
-	}
-	who, err := Find(tx, name)
+	who, err := Register(tx, name, role)
 	if err != nil {
 		return "", err
 	}

@@ -14,6 +14,7 @@ import (
 	"orderd/internal/db"
 	"orderd/internal/host"
 	"orderd/internal/observe"
+	"orderd/internal/office"
 )
 
 // Program is what the commands are given: the parts that main wires together,
@@ -21,6 +22,7 @@ import (
 type Program struct {
 	Serve func(context.Context, Settings) error
 	Open  func(ctx context.Context, m host.Machine, name string, seed func(db.Tx) error) (db.DB, error)
+	Kinds office.Kinds
 
 	Machine        host.Machine
 	Environ        []string // as from os.Environ, to find misnamed variables; values are read with Getenv

@@ -9,6 +9,7 @@ func (p *Program) commands() []*cobra.Command {
 		p.demoCommand(),
 		p.tokenCommand(),
 		p.destinationCommand(),
+		p.officeCommand(),
 		p.backupCommand(),
 		p.restoreCommand(),
 		p.copyCommand(),

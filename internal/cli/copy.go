@@ -11,6 +11,7 @@ import (
 	"orderd/internal/db/postgres/transfer"
 	"orderd/internal/db/sqlite"
 	"orderd/internal/observe"
+	"orderd/internal/office"
 )
 
 func (p *Program) copyCommand() *cobra.Command {
@@ -30,6 +31,13 @@ func (p *Program) copyCommand() *cobra.Command {
 		}
 		options := sqlite.Options{Now: p.Machine.Now, Boot: p.Machine.Boot}
 		return sqlite.ReadAlone(file, options, func(source db.Reader, now db.Moment) error {
+			address, err := office.StoredAddress(source)
+			if err != nil {
+				return err
+			}
+			if address.URL != "" {
+				return errors.New("this is a box, and a box runs on SQLite; run orderd office leave first")
+			}
 			rows, err := transfer.Copy(cmd.Context(), source, now, args[0], p.showProgress)
 			if err != nil {
 				return err

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"fmt"
 	"text/tabwriter"
 
@@ -8,6 +9,7 @@ import (
 
 	"orderd/internal/auth"
 	"orderd/internal/db"
+	"orderd/internal/office"
 )
 
 func (p *Program) tokenCommand() *cobra.Command {
@@ -21,36 +23,58 @@ func (p *Program) tokenCommand() *cobra.Command {
 }
 
 func (p *Program) tokenAddCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "add NAME", Short: "Print a new token, making the client or operator if it is new."}
+	cmd := &cobra.Command{Use: "add NAME", Short: "Print a new token, making the client, operator or box if it is new."}
 	var database string
 	dbFlag(cmd, &database)
 	operator := cmd.Flags().Bool("operator", false, "make a token for /admin and /metrics rather than for orders")
+	box := cmd.Flags().Bool("box", false, "make a token with which a box joins this office")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		name, role := args[0], auth.Client
+		name := args[0]
 		if err := auth.CheckName(name); err != nil {
 			return usage(err)
 		}
-		if *operator {
-			role = auth.Operator
+		role, err := chooseRole(*operator, *box)
+		if err != nil {
+			return usage(err)
 		}
-		// Said aloud, since it may come of a mistyped --db.
+		// A new database is announced, since it may come of a mistyped --db.
 		announce := func(db.Tx) error {
 			fmt.Fprintf(p.Stderr, "orderd: creating a new database, %s\n", database)
 			return nil
 		}
 		return p.withDB(cmd.Context(), database, announce, func(d db.DB) error {
 			token, err := addToken(d, name, role)
-			if err == nil {
-				_, err = fmt.Fprintln(p.Stdout, token)
+			if err != nil {
+				return err
 			}
+			_, err = fmt.Fprintln(p.Stdout, token)
 			return err
 		})
 	}
 	return cmd
 }
 
-func addToken(d db.DB, name string, role auth.Role) (token string, _ error) {
-	err := d.Write(func(tx db.Tx) (err error) {
+func chooseRole(operator, box bool) (auth.Role, error) {
+	switch {
+	case operator && box:
+		return auth.Nobody, errors.New("give --operator or --box, not both")
+	case operator:
+		return auth.Operator, nil
+	case box:
+		return auth.Box, nil
+	}
+	return auth.Client, nil
+}
+
+func addToken(d db.DB, name string, role auth.Role) (string, error) {
+	var token string
+	err := d.Write(func(tx db.Tx) error {
+		if role == auth.Box {
+			if err := office.RequireNotJoined(tx); err != nil {
+				return err
+			}
+		}
+		var err error
 		token, err = auth.Add(tx, name, role)
 		return err
 	})

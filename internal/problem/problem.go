@@ -29,6 +29,7 @@ const (
 	InstrumentNotTradable Code = "instrument_not_tradable"
 	InvalidTransition     Code = "invalid_transition"
 	DuplicateClientOrder  Code = "duplicate_client_order_id"
+	DecidedByOffice       Code = "decided_by_office"
 	CursorExpired         Code = "cursor_expired"
 	Internal              Code = "internal"
 	Unavailable           Code = "unavailable"
@@ -52,7 +53,7 @@ func (c Code) status() int {
 		return http.StatusRequestEntityTooLarge
 	case UnsupportedEncoding:
 		return http.StatusUnsupportedMediaType
-	case PayloadMismatch, EndpointMismatch, AccountClosed, MarketClosed, InstrumentNotTradable, InvalidTransition, DuplicateClientOrder:
+	case PayloadMismatch, EndpointMismatch, AccountClosed, MarketClosed, InstrumentNotTradable, InvalidTransition, DuplicateClientOrder, DecidedByOffice:
 		return http.StatusUnprocessableEntity
 	case Unavailable:
 		return http.StatusServiceUnavailable

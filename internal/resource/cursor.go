@@ -15,7 +15,7 @@ import (
 // ParseCursor accepts a cursor that a list could have given, or "" for the first page.
 func ParseCursor(cursor string) (string, error) {
 	cursor = strings.ToLower(cursor)
-	if cursor == "" || validID(cursor) {
+	if cursor == "" || ValidID(cursor) {
 		return cursor, nil
 	}
 	seq, err := strconv.ParseInt(cursor, 10, 64)
@@ -30,7 +30,7 @@ func (k Kind) cursorSeq(r db.Reader, cursor string) (int64, error) {
 	if cursor == "" {
 		return math.MaxInt64, nil
 	}
-	if !validID(cursor) {
+	if !ValidID(cursor) {
 		return strconv.ParseInt(cursor, 10, 64)
 	}
 	// If the object has been deleted, go on with the next lower id. The upgrade to

@@ -20,8 +20,17 @@ type Transition struct{ From, To string }
 // Lifecycle is the state machine of a kind of object.
 type Lifecycle []Transition
 
+// Duplicate is a final status that no transition leads to. Only an office gives it,
+// to an object that a box has taken a second time.
+const Duplicate = "duplicate"
+
 // Statuses lists every status, starting with that of a new object.
-func (l Lifecycle) Statuses() []string {
+func (l Lifecycle) Statuses() []string { return append(l.reachable(), Duplicate) }
+
+// Has says whether a transition leads from or to status.
+func (l Lifecycle) Has(status string) bool { return slices.Contains(l.reachable(), status) }
+
+func (l Lifecycle) reachable() []string {
 	all := []string{l[0].From}
 	for _, t := range l {
 		if !slices.Contains(all, t.To) {
@@ -51,7 +60,7 @@ type Change struct {
 
 // ParseChange validates the body of an operator's change.
 func (k Kind) ParseChange(body *fields.Body) (Change, error) {
-	parseStatus := fields.OneOf(k.Lifecycle.Statuses()...)
+	parseStatus := fields.OneOf(k.Lifecycle.reachable()...)
 	c := Change{AllowSame: true}
 	c.To = body.Text("status", parseStatus)
 	if body.Has("from") {
@@ -79,8 +88,8 @@ func parseReason(text string) (string, error) {
 // ChangeStatus changes an object's status and publishes the event. It returns the
 // object as its client sees it.
 func (k Kind) ChangeStatus(tx db.Tx, viewer int64, id string, c Change) (db.JSON, error) {
-	if !validID(id) {
-		return "", k.notFound()
+	if !ValidID(id) {
+		return "", k.NotFound()
 	}
 	// On PostgreSQL transactions overlap, so lock the object before reading it.
 	if err := tx.Lock(id); err != nil {
@@ -93,7 +102,7 @@ func (k Kind) ChangeStatus(tx db.Tx, viewer int64, id string, c Change) (db.JSON
 	h := o.Header()
 	h.ClientName = "" // the event goes to the client too
 
-	if err := k.checkChange(h.Status, c); err != nil {
+	if err := k.CheckChange(h.Status, c); err != nil {
 		return "", err
 	}
 	if h.Status == c.To {
@@ -110,13 +119,13 @@ func (k Kind) ChangeStatus(tx db.Tx, viewer int64, id string, c Change) (db.JSON
 	}
 	if !updated {
 		// Retention does not take the object's lock, and has just deleted it.
-		return "", k.notFound()
+		return "", k.NotFound()
 	}
 	return Publish(tx, k.Name+"."+c.To, o)
 }
 
-// checkChange returns the refusal, if an object in the current status cannot take c.
-func (k Kind) checkChange(current string, c Change) error {
+// CheckChange returns the refusal, if an object in the current status cannot take c.
+func (k Kind) CheckChange(current string, c Change) error {
 	var p *problem.Problem
 	switch {
 	case c.From != "" && c.From != current:

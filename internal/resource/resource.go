@@ -7,6 +7,7 @@ package resource
 
 import (
 	"errors"
+	"strings"
 
 	"github.com/go-json-experiment/json"
 	"github.com/google/uuid"
@@ -56,6 +57,12 @@ type Head struct {
 	Reason     db.JSON `json:"reason,omitzero"`
 	CreatedAt  db.Time `json:"created_at"`
 	UpdatedAt  db.Time `json:"updated_at"`
+
+	// Only an object that a box shares with its office has these.
+	TakenAt           *db.Time `json:"taken_at,omitzero"`
+	DuplicateOf       string   `json:"duplicate_of,omitzero"`
+	CancelRequestedAt db.Time  `json:"cancel_requested_at,omitzero"`
+	DecidedByOffice   bool     `json:"decided_by_office,omitzero"` // shown to a box's operators
 }
 
 // NewHead gives a client's new object its id, its times and the status "new".
@@ -101,49 +108,71 @@ func (k Kind) Get(r db.Reader, viewer int64, id string) (db.JSON, error) {
 // Load reads an object. Another client's object is "not found", like one that
 // does not exist.
 func (k Kind) Load(r db.Reader, viewer int64, id string) (Object, error) {
-	if !validID(id) {
-		return nil, k.notFound()
+	if !ValidID(id) {
+		return nil, k.NotFound()
 	}
 	row := r.QueryRow(k.selectFrom()+` WHERE id = $1`, id)
 	o, err := k.scan(row, viewer)
 	if errors.Is(err, db.ErrNoRows) {
-		return nil, k.notFound()
+		return nil, k.NotFound()
 	}
 	if err != nil {
 		return nil, err
 	}
 	if viewer != events.Everyone && viewer != o.Header().ClientID {
-		return nil, k.notFound()
+		return nil, k.NotFound()
 	}
 	return o, nil
 }
 
-func (k Kind) notFound() error {
+// NotFound is the refusal of an id that names no object of this kind.
+func (k Kind) NotFound() error {
 	return problem.New(problem.NotFound, "There is no such %s", k.Name)
 }
 
 // selectFrom starts a query whose rows scan can read.
 func (k Kind) selectFrom() string {
 	return `SELECT seq, id, client_id, (SELECT name FROM clients WHERE clients.id = o.client_id),
-		status, reason, created_at, updated_at, ` + k.Columns + ` FROM ` + k.Table + ` AS o`
+		status, reason, created_at, updated_at,
+		coalesce(box_id, -1), coalesce(taken_at, 0), coalesce(duplicate_of, ''), coalesce(cancel_requested_at, 0), ` +
+		k.SharedColumns() + ` FROM ` + k.Table + ` AS o LEFT JOIN shared_objects ON object_id = o.id`
+}
+
+// SharedColumns is Columns for a query that joins shared_objects. A duplicate has
+// its reference only there, because the kind's own table keeps references unique.
+func (k Kind) SharedColumns() string {
+	if k.Reference == "" {
+		return k.Columns
+	}
+	return strings.Replace(k.Columns, k.Reference, `coalesce(reference, `+k.Reference+`)`, 1)
 }
 
 func (k Kind) scan(row db.Row, viewer int64) (Object, error) {
 	o, ownFields := k.New()
 	h := o.Header()
-	headFields := []any{&h.Seq, &h.ID, &h.ClientID, &h.ClientName, &h.Status, &h.Reason, &h.CreatedAt, &h.UpdatedAt}
+	var boxID int64 // see shared_objects in schema.sql
+	var takenAt db.Time
+	headFields := []any{
+		&h.Seq, &h.ID, &h.ClientID, &h.ClientName, &h.Status, &h.Reason, &h.CreatedAt, &h.UpdatedAt,
+		&boxID, &takenAt, &h.DuplicateOf, &h.CancelRequestedAt,
+	}
 	if err := row.Scan(append(headFields, ownFields...)...); err != nil {
 		return nil, err
 	}
-	if viewer != events.Everyone {
+	if boxID > 0 {
+		h.TakenAt = &takenAt
+	}
+	if viewer == events.Everyone {
+		h.DecidedByOffice = boxID == 0
+	} else {
 		h.ClientName = ""
 	}
 	return o, nil
 }
 
-// validID accepts a UUID in lower case. Other text names no object, and PostgreSQL
+// ValidID accepts a UUID in lower case. Other text names no object, and PostgreSQL
 // would fail on some of it, such as a NUL.
-func validID(id string) bool {
+func ValidID(id string) bool {
 	parsed, err := uuid.Parse(id)
 	return err == nil && parsed.String() == id
 }

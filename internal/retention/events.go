@@ -17,6 +17,7 @@ type event struct {
 	createdAt   db.Time // by the system clock
 	steadyAt    db.Time // the same instant by the steady clock
 	undelivered int     // how many destinations have passed it, and still wait for it
+	inOutbox    int     // 1 if this is a box, and the office lacks something of the event's object
 }
 
 // deleteEvents deletes old events that no destination waits for. The event that
@@ -38,7 +39,7 @@ func (p Policy) deleteEvents(tx db.Tx, after, limit int64) (batch, error) {
 			b.caughtUp = true
 			break
 		}
-		if !isOld(e.steadyAt, now, p.Retain) || e.undelivered > 0 {
+		if !isOld(e.steadyAt, now, p.Retain) || e.undelivered > 0 || e.inOutbox > 0 {
 			b.noteKept(e.id)
 			continue
 		}
@@ -64,14 +65,16 @@ func (p Policy) deleteEvents(tx db.Tx, after, limit int64) (batch, error) {
 func readPassedEvents(tx db.Tx, after, limit int64) ([]event, error) {
 	const query = `
 		SELECT id, client_id, type, object_id, created_at, created_at + clock_offset,
-			(SELECT count(*) FROM undelivered WHERE event_id = events.id)
+			(SELECT count(*) FROM undelivered WHERE event_id = events.id),
+			(SELECT count(*) FROM outbox JOIN shared_objects USING (arrival) WHERE object_id = events.object_id)
 		FROM events
 		WHERE id > $1 AND id <= coalesce((SELECT min(position) FROM destinations), $2)
 		ORDER BY id LIMIT $3`
 	var all []event
 	for row := range tx.Query(query, after, int64(math.MaxInt64), limit) {
 		var e event
-		if err := row.Scan(&e.id, &e.clientID, &e.eventType, &e.objectID, &e.createdAt, &e.steadyAt, &e.undelivered); err != nil {
+		err := row.Scan(&e.id, &e.clientID, &e.eventType, &e.objectID, &e.createdAt, &e.steadyAt, &e.undelivered, &e.inOutbox)
+		if err != nil {
 			return nil, err
 		}
 		all = append(all, e)
@@ -80,7 +83,7 @@ func readPassedEvents(tx db.Tx, after, limit int64) ([]event, error) {
 }
 
 // deleteEvent deletes one event. If that finished its object, the object goes too.
-// Otherwise the event leaves a tombstone, for deleteOpen.
+// Otherwise the event leaves a tombstone for deleteOpen, unless a box has sent the object.
 func (p Policy) deleteEvent(tx db.Tx, e event) error {
 	if err := tx.Exec(`DELETE FROM events WHERE id = $1`, e.id); err != nil {
 		return err
@@ -95,7 +98,8 @@ func (p Policy) deleteEvent(tx db.Tx, e event) error {
 		}
 		return tx.Exec(`
 			INSERT INTO event_tombstones (object_id, event_id, steady_at)
-			SELECT id, CAST($2 AS bigint), CAST($3 AS bigint) FROM `+kind.Table+` WHERE id = $1
+			SELECT id, CAST($2 AS bigint), CAST($3 AS bigint) FROM `+kind.Table+`
+			WHERE id = $1 AND NOT EXISTS (SELECT 1 FROM shared_objects WHERE object_id = $1 AND box_id > 0)
 			ON CONFLICT DO NOTHING`,
 			e.objectID, e.id, e.steadyAt)
 	}

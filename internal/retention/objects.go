@@ -13,6 +13,7 @@ type object struct {
 	seq       int64
 	id        string
 	status    string
+	shared    int     // 1 if a box and its office share it
 	eventIDs  []int64 // of all its events, also those that are deleted
 	createdAt db.Time // the steady time of the first of them
 	changedAt db.Time // and of the last
@@ -41,7 +42,7 @@ func (p Policy) deleteOpen(tx db.Tx, kind resource.Kind, after, limit int64) (ba
 			break
 		}
 		handedOn := len(o.eventIDs) > 0 && !unsent.includesAny(o.eventIDs)
-		if kind.Lifecycle.Finished(o.status) || !isOld(o.changedAt, now, p.RetainOpen) || !handedOn {
+		if kind.Lifecycle.Finished(o.status) || !isOld(o.changedAt, now, p.RetainOpen) || !handedOn || o.shared > 0 {
 			b.noteKept(o.seq)
 			continue
 		}
@@ -55,13 +56,22 @@ func (p Policy) deleteOpen(tx db.Tx, kind resource.Kind, after, limit int64) (ba
 
 // deleteObject deletes an object with its tombstones, if it still has the status.
 // On PostgreSQL that may have changed since it was read.
+//
+// An office never deletes a box's object, or a late box could bring it back as new.
+// A box keeps one that the office has not confirmed with a proof.
 func deleteObject(tx db.Tx, kind resource.Kind, id, status string) error {
-	if err := tx.Exec(`DELETE FROM `+kind.Table+` WHERE id = $1 AND status = $2`, id, status); err != nil {
+	err := tx.Exec(`
+		DELETE FROM `+kind.Table+` WHERE id = $1 AND status = $2
+		AND NOT EXISTS (SELECT 1 FROM shared_objects WHERE object_id = $1 AND (box_id > 0 OR box_id = 0 AND proof = ''))`,
+		id, status)
+	if err != nil {
 		return err
 	}
-	return tx.Exec(`
-		DELETE FROM event_tombstones
-		WHERE object_id = $1 AND NOT EXISTS (SELECT 1 FROM `+kind.Table+` WHERE id = $1)`, id)
+	isDeleted := ` WHERE object_id = $1 AND NOT EXISTS (SELECT 1 FROM ` + kind.Table + ` WHERE id = $1)`
+	if err := tx.Exec(`DELETE FROM shared_objects`+isDeleted, id); err != nil {
+		return err
+	}
+	return tx.Exec(`DELETE FROM event_tombstones`+isDeleted, id)
 }
 
 // readObjects returns the oldest objects with their events. It returns none if there
@@ -69,16 +79,17 @@ func deleteObject(tx db.Tx, kind resource.Kind, id, status string) error {
 func readObjects(tx db.Tx, kind resource.Kind, after, limit int64) ([]object, error) {
 	query := `
 		WITH oldest AS (
-			SELECT seq, id, status FROM ` + kind.Table + `
+			SELECT seq, id, status, (SELECT count(*) FROM shared_objects WHERE object_id = id AND box_id >= 0) AS shared
+			FROM ` + kind.Table + `
 			WHERE seq > $1 AND EXISTS (SELECT 1 FROM destinations)
 			ORDER BY seq LIMIT $2
 		)
-		SELECT o.seq, o.id, o.status, coalesce(e.id, -1), coalesce(e.created_at + e.clock_offset, 0)
+		SELECT o.seq, o.id, o.status, o.shared, coalesce(e.id, -1), coalesce(e.created_at + e.clock_offset, 0)
 		FROM oldest AS o LEFT JOIN events AS e ON e.object_id = o.id
 		UNION ALL
-		SELECT o.seq, o.id, o.status, coalesce(t.event_id, -1), coalesce(t.steady_at, 0)
+		SELECT o.seq, o.id, o.status, o.shared, coalesce(t.event_id, -1), coalesce(t.steady_at, 0)
 		FROM oldest AS o LEFT JOIN event_tombstones AS t ON t.object_id = o.id
-		ORDER BY 1, 4`
+		ORDER BY 1, 5`
 	const noEvent = -1
 
 	var all []object
@@ -86,7 +97,7 @@ func readObjects(tx db.Tx, kind resource.Kind, after, limit int64) ([]object, er
 		var o object
 		var eventID int64
 		var at db.Time
-		if err := row.Scan(&o.seq, &o.id, &o.status, &eventID, &at); err != nil {
+		if err := row.Scan(&o.seq, &o.id, &o.status, &o.shared, &eventID, &at); err != nil {
 			return nil, err
 		}
 		if len(all) == 0 || all[len(all)-1].seq != o.seq {

@@ -41,10 +41,15 @@ func (c *Call) readBody() ([]byte, error) {
 		c.Header().Set("Accept-Encoding", "identity")
 		return nil, problem.New(problem.UnsupportedEncoding, "Send the body uncompressed, without Content-Encoding")
 	}
-	if c.Request.ContentLength > maxBodyBytes {
-		return nil, c.abandonBody(&http.MaxBytesError{Limit: maxBodyBytes}, 0)
+	return c.ReadBytes(maxBodyBytes)
+}
+
+// ReadBytes reads a body of at most limit bytes, as it was sent.
+func (c *Call) ReadBytes(limit int64) ([]byte, error) {
+	if c.Request.ContentLength > limit {
+		return nil, c.abandonBody(&http.MaxBytesError{Limit: limit}, 0)
 	}
-	body, err := io.ReadAll(http.MaxBytesReader(c.w, c.Request.Body, maxBodyBytes))
+	body, err := io.ReadAll(http.MaxBytesReader(c.w, c.Request.Body, limit))
 	if err != nil {
 		return nil, c.abandonBody(err, len(body))
 	}
@@ -55,8 +60,8 @@ func (c *Call) readBody() ([]byte, error) {
 // has the connection closed after the response, rather than wait for the rest.
 func (c *Call) abandonBody(cause error, bytesRead int) error {
 	c.Header().Set("Connection", "close")
-	if _, tooLarge := errors.AsType[*http.MaxBytesError](cause); tooLarge {
-		return problem.New(problem.BodyTooLarge, "A body may have at most %d bytes", maxBodyBytes)
+	if tooLarge, ok := errors.AsType[*http.MaxBytesError](cause); ok {
+		return problem.New(problem.BodyTooLarge, "A body may have at most %d bytes", tooLarge.Limit)
 	}
 	// The network is at fault, not the request, and clients retry only a 5xx.
 	if errors.Is(cause, os.ErrDeadlineExceeded) {

@@ -62,3 +62,76 @@ DO $$ BEGIN
     IF EXISTS (SELECT FROM orders OFFSET 50) THEN ANALYZE orders; END IF;
     IF EXISTS (SELECT FROM withdrawals OFFSET 50) THEN ANALYZE withdrawals; END IF;
 END $$;
+
+-- A box is a third kind of caller.
+ALTER TABLE clients DROP CONSTRAINT clients_role_check, ADD CHECK (role IN ('client', 'operator', 'box'));
+
+-- arrival only orders the objects of one box, which arrive under that box's lock. So the
+-- time serves as well as a sequence, which every write transaction would have to check.
+CREATE TABLE shared_objects (
+    arrival             bigint NOT NULL DEFAULT (date_part('epoch', clock_timestamp()) * 1000000)::bigint,
+    object_id           text COLLATE "C" PRIMARY KEY,
+    kind                text   NOT NULL,
+    box_id              bigint NOT NULL,
+    owner_id            bigint NOT NULL,
+    request_key         text COLLATE "C" NOT NULL,
+    request_hash        text   NOT NULL,
+    reference           text COLLATE "C" NOT NULL,
+    taken_at            bigint NOT NULL,
+    key_window          bigint NOT NULL,
+    key_expires_at      bigint NOT NULL,
+    duplicate_of        text   NOT NULL DEFAULT '',
+    conflicts_with      text   NOT NULL DEFAULT '',
+    cancel_requested_at bigint NOT NULL DEFAULT 0,
+    proof               text   NOT NULL DEFAULT '',
+    fields_hash         text   NOT NULL DEFAULT '',
+    change_number       bigint NOT NULL DEFAULT 0,
+    wanted_until        bigint NOT NULL DEFAULT 0
+);
+CREATE INDEX shared_objects_by_key ON shared_objects (owner_id, request_key, arrival) WHERE box_id > 0;
+CREATE INDEX shared_objects_by_reference ON shared_objects (owner_id, reference, arrival) WHERE reference <> '';
+CREATE INDEX shared_objects_by_change ON shared_objects (box_id, change_number) WHERE box_id > 0;
+
+CREATE TABLE office_secret (
+    id     bigint PRIMARY KEY,
+    secret text   NOT NULL
+);
+INSERT INTO office_secret VALUES (1, gen_random_uuid()::text || gen_random_uuid()::text);
+
+CREATE TABLE box_history (
+    box_id        bigint NOT NULL,
+    change_number bigint NOT NULL,
+    stamp         bigint NOT NULL,
+    PRIMARY KEY (box_id, change_number)
+);
+
+CREATE TABLE boxes (
+    box_id     bigint PRIMARY KEY,
+    seen_at    bigint NOT NULL,
+    version    text   NOT NULL,
+    waiting    bigint NOT NULL,
+    disk_room  bigint NOT NULL,
+    clock_skew bigint NOT NULL
+);
+
+-- A box runs on SQLite, so these two stay empty. They let the same queries run here.
+CREATE TABLE office_link (
+    id            bigint PRIMARY KEY,
+    url           text   NOT NULL,
+    token         text   NOT NULL,
+    ca_file       text   NOT NULL,
+    office_id     text   NOT NULL,
+    name          text   NOT NULL,
+    revision      bigint NOT NULL,
+    newest_number bigint NOT NULL,
+    newest_stamp  bigint NOT NULL,
+    cursor_number bigint NOT NULL,
+    start_number  bigint NOT NULL,
+    synced_at     bigint NOT NULL,
+    last_error    text   NOT NULL
+);
+CREATE TABLE outbox (
+    arrival bigint PRIMARY KEY,
+    version bigint NOT NULL,
+    refusal text   NOT NULL
+);

@@ -97,3 +97,85 @@ INSERT INTO withdrawals
 SELECT NULL, id, client_id, status, reason, created_at, updated_at, amount, currency, metadata
 FROM old_withdrawals ORDER BY id;
 DROP TABLE old_withdrawals;
+
+-- A box is a third kind of caller.
+ALTER TABLE clients RENAME TO old_clients;
+DROP INDEX clients_by_deleted_event;
+CREATE TABLE clients (
+    id                 INTEGER PRIMARY KEY,
+    name               TEXT    NOT NULL UNIQUE,
+    role               TEXT    NOT NULL CHECK (role IN ('client', 'operator', 'box')),
+    deleted_event      INTEGER NOT NULL DEFAULT 0,
+    deleted_event_time INTEGER NOT NULL DEFAULT 0
+) STRICT;
+CREATE INDEX clients_by_deleted_event ON clients (deleted_event);
+INSERT INTO clients SELECT id, name, role, deleted_event, deleted_event_time FROM old_clients;
+DROP TABLE old_clients;
+
+CREATE TABLE shared_objects (
+    arrival             INTEGER PRIMARY KEY,
+    object_id           TEXT    NOT NULL UNIQUE,
+    kind                TEXT    NOT NULL,
+    box_id              INTEGER NOT NULL,
+    owner_id            INTEGER NOT NULL,
+    request_key         TEXT    NOT NULL,
+    request_hash        TEXT    NOT NULL,
+    reference           TEXT    NOT NULL,
+    taken_at            INTEGER NOT NULL,
+    key_window          INTEGER NOT NULL,
+    key_expires_at      INTEGER NOT NULL,
+    duplicate_of        TEXT    NOT NULL DEFAULT '',
+    conflicts_with      TEXT    NOT NULL DEFAULT '',
+    cancel_requested_at INTEGER NOT NULL DEFAULT 0,
+    proof               TEXT    NOT NULL DEFAULT '',
+    fields_hash         TEXT    NOT NULL DEFAULT '',
+    change_number       INTEGER NOT NULL DEFAULT 0,
+    wanted_until        INTEGER NOT NULL DEFAULT 0
+) STRICT;
+CREATE INDEX shared_objects_by_key ON shared_objects (owner_id, request_key) WHERE box_id > 0;
+CREATE INDEX shared_objects_by_reference ON shared_objects (owner_id, reference) WHERE reference <> '';
+CREATE INDEX shared_objects_by_change ON shared_objects (box_id, change_number) WHERE box_id > 0;
+
+CREATE TABLE office_secret (
+    id     INTEGER PRIMARY KEY,
+    secret TEXT    NOT NULL
+) STRICT;
+INSERT INTO office_secret VALUES (1, hex(randomblob(32)));
+
+CREATE TABLE box_history (
+    box_id        INTEGER NOT NULL,
+    change_number INTEGER NOT NULL,
+    stamp         INTEGER NOT NULL,
+    PRIMARY KEY (box_id, change_number)
+) STRICT, WITHOUT ROWID;
+
+CREATE TABLE boxes (
+    box_id     INTEGER PRIMARY KEY,
+    seen_at    INTEGER NOT NULL,
+    version    TEXT    NOT NULL,
+    waiting    INTEGER NOT NULL,
+    disk_room  INTEGER NOT NULL,
+    clock_skew INTEGER NOT NULL
+) STRICT;
+
+CREATE TABLE office_link (
+    id            INTEGER PRIMARY KEY,
+    url           TEXT    NOT NULL,
+    token         TEXT    NOT NULL,
+    ca_file       TEXT    NOT NULL,
+    office_id     TEXT    NOT NULL,
+    name          TEXT    NOT NULL,
+    revision      INTEGER NOT NULL,
+    newest_number INTEGER NOT NULL,
+    newest_stamp  INTEGER NOT NULL,
+    cursor_number INTEGER NOT NULL,
+    start_number  INTEGER NOT NULL,
+    synced_at     INTEGER NOT NULL,
+    last_error    TEXT    NOT NULL
+) STRICT;
+
+CREATE TABLE outbox (
+    arrival INTEGER PRIMARY KEY,
+    version INTEGER NOT NULL,
+    refusal TEXT    NOT NULL
+) STRICT;

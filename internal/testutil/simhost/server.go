@@ -71,7 +71,7 @@ func (s *Server) Run(args ...string) (string, error) {
 	defer cancel()
 	var stdout, stderr strings.Builder
 	p := cli.Program{
-		Serve: s.program.Serve, Open: s.program.Open,
+		Serve: s.program.Serve, Open: s.program.Open, Kinds: s.program.Kinds,
 		Machine: s.machine(ctx), Getenv: func(string) string { return "" },
 		Stdout: &stdout, Stderr: &stderr,
 	}

@@ -25,6 +25,10 @@ type Progress func(table string, copied, total int64)
 func Copy(ctx context.Context, source db.Reader, now db.Moment, url string, progress Progress) (int64, error) {
 	var rows int64
 	err := postgres.Load(ctx, url, now, func(tx pgx.Tx, tables []string) error {
+		// The copy must be the same office to its boxes, so it takes the source's secret.
+		if _, err := tx.Exec(ctx, `DELETE FROM office_secret`); err != nil {
+			return err
+		}
 		c := copier{source: source, dest: tx, progress: progress}
 		for _, table := range tables {
 			if table == "orderd_format" || table == "health_probe" || table == "clock" {

@@ -29,7 +29,7 @@ func mustOpen(t *testing.T, url string) db.DB {
 func TestACopyCarriesOnItsSourcesSteadyClock(t *testing.T) {
 	for _, ahead := range []time.Duration{0, 48 * time.Hour, -48 * time.Hour} {
 		url, steady := pgtest.URL(t), db.Time(time.Now().UnixMilli()).Add(ahead)
-		if _, err := Copy(t.Context(), mustOpen(t, pgtest.URL(t)), db.Moment{Wall: steady, Steady: steady}, url, nil); err != nil {
+		if _, err := Copy(t.Context(), mustOpen(t, pgtest.URL(t)), db.Moment{Wall: steady, Steady: steady}, url, func(string, int64, int64) {}); err != nil {
 			t.Fatal(err)
 		}
 		var now db.Moment

@@ -1,0 +1,116 @@
+package office
+
+import (
+	"errors"
+	"fmt"
+
+	"orderd/internal/db"
+)
+
+// entry is an object in a box's outbox, as it was when a request was made.
+type entry struct {
+	*shared
+	version int64 // of the entry, which each further change raises
+}
+
+// enqueue puts an object in the outbox. One that is there already keeps its turn.
+func enqueue(tx db.Tx, id string) error {
+	return tx.Exec(`
+		INSERT INTO outbox (arrival, version, refusal) SELECT arrival, 1, '' FROM shared_objects WHERE object_id = $1
+		ON CONFLICT (arrival) DO UPDATE SET version = version + 1, refusal = ''`, id)
+}
+
+// enqueueAll offers a restored office all that it once had. An object without a proof is
+// in the outbox anyway, or was invalid.
+func enqueueAll(tx db.Tx) error {
+	return tx.Exec(`
+		INSERT INTO outbox (arrival, version, refusal) SELECT arrival, 1, '' FROM shared_objects WHERE box_id = $1 AND proof <> ''
+		ON CONFLICT (arrival) DO UPDATE SET refusal = ''`, thisBox)
+}
+
+// dequeue removes the entry, unless its object has changed since it was read.
+func (e entry) dequeue(tx db.Tx) error {
+	return tx.Exec(`DELETE FROM outbox WHERE arrival = $1 AND version = $2`, e.arrival, e.version)
+}
+
+// setAside keeps an entry that the office has refused from being sent in a loop.
+func (e entry) setAside(tx db.Tx, detail string) error {
+	refusal := fmt.Sprintf("the office does not take the %s %s: %s", e.Kind, e.ID, detail)
+	return tx.Exec(`UPDATE outbox SET refusal = $2 WHERE arrival = $1`, e.arrival, refusal)
+}
+
+func retryRefused(tx db.Tx) error {
+	return tx.Exec(`UPDATE outbox SET refusal = '' WHERE refusal <> ''`)
+}
+
+// firstRefusal returns why an entry has been set aside, or "" if none has.
+func firstRefusal(r db.Reader) (string, error) {
+	var refusal string
+	err := r.QueryRow(`SELECT refusal FROM outbox WHERE refusal <> '' ORDER BY arrival LIMIT 1`).Scan(&refusal)
+	if errors.Is(err, db.ErrNoRows) {
+		return "", nil
+	}
+	return refusal, err
+}
+
+func countWaiting(r db.Reader) (int64, error) {
+	var count int64
+	err := r.QueryRow(`SELECT count(*) FROM outbox`).Scan(&count)
+	return count, err
+}
+
+// nextBatch returns the oldest entries that fit in maxBytes, and at least one if there is any.
+func (all Kinds) nextBatch(r db.Reader, maxBytes int) ([]entry, error) {
+	type queued struct {
+		id      string
+		version int64
+	}
+	var queue []queued
+	rows := r.Query(`
+		SELECT (SELECT object_id FROM shared_objects WHERE arrival = outbox.arrival), version
+		FROM outbox WHERE refusal = '' ORDER BY arrival LIMIT $1`, min(maxBytes/recordOverhead+1, maxBatchObjects))
+	for row := range rows {
+		var q queued
+		if err := row.Scan(&q.id, &q.version); err != nil {
+			return nil, err
+		}
+		queue = append(queue, q)
+	}
+
+	// Each object is read after its version, so it has all the changes that the version counts.
+	var batch []entry
+	size := 0
+	for _, q := range queue {
+		s, err := all.find(r, thisBox, q.id)
+		if err != nil {
+			return nil, err
+		}
+		if s == nil {
+			continue // the box has just left
+		}
+		size += s.record(0).size()
+		if len(batch) > 0 && size > maxBytes {
+			break
+		}
+		batch = append(batch, entry{shared: s, version: q.version})
+	}
+	return batch, nil
+}
+
+// offer returns the record that is sent for an entry.
+func (all Kinds) offer(r db.Reader, e entry, steadyNow db.Time) (record, error) {
+	rec := e.record(steadyNow)
+	if e.DuplicateOf == "" || rec.CancelRequestedAt == 0 {
+		return rec, nil
+	}
+	// A duplicate's cancel is settled once its original is finished. Sent again, it could
+	// reach a restored office before the news that the original was filled.
+	original, err := all.original(r, e.shared)
+	if err != nil {
+		return record{}, err
+	}
+	if original.DuplicateOf == "" && original.finished() {
+		rec.CancelRequestedAt = 0
+	}
+	return rec, nil
+}
