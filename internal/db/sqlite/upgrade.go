@@ -76,8 +76,19 @@ func migrate(c *conn) error {
 	}
 	for _, migration := range migrations()[from-1:] {
 		if err := c.exec(migration); err != nil {
-			return fmt.Errorf("upgrade from format %d, which needs free disk space of up to twice the file's size: %w", from, err)
+			return fmt.Errorf("upgrade from format %d, which needs free disk space of up to %d times the file's size, "+
+				"some of it in the temporary folder: %w", from, diskNeeded(from), err)
 		}
 	}
 	return writeFormat(c)
+}
+
+// diskNeeded returns the free disk that an upgrade needs at worst, as a multiple of
+// the file's size. A table that is rebuilt is for a while in the file twice, in the
+// WAL, and in a temporary journal. The figures were measured on files of orders alone.
+func diskNeeded(from int) int {
+	if from == 1 {
+		return 7 // format 1 has fewer indexes, so its files are smaller
+	}
+	return 4
 }
