@@ -35,10 +35,11 @@ type Sweep struct {
 	deleteBatch func(tx db.Tx, after, limit int64) (batch, error)
 	age         time.Duration // at which a row can be deleted
 
-	after   int64         // the id after which the next batch starts
-	kept    int64         // rows that this pass has left behind
-	started time.Time     // when this pass began at the oldest row
-	took    time.Duration // how long the last call of deleteBatch took
+	after    int64         // the id after which the next batch starts
+	lastKept int64         // the id of the last row that this pass has left behind
+	kept     int64         // rows that this pass has left behind
+	started  time.Time     // when this pass began at the oldest row
+	took     time.Duration // how long the last call of deleteBatch took
 }
 
 // batch is the result of deleteBatch.
@@ -46,7 +47,8 @@ type batch struct {
 	deleted  int64
 	kept     int64
 	last     int64 // the id of the last row that was deleted or kept
-	caughtUp bool  // it reached the rows that are too young
+	lastKept int64
+	caughtUp bool // it reached the rows that are too young
 }
 
 func (b *batch) noteDeleted(id int64) {
@@ -56,6 +58,7 @@ func (b *batch) noteDeleted(id int64) {
 
 func (b *batch) noteKept(id int64) {
 	b.kept++
+	b.lastKept = id
 	b.last = id
 }
 
@@ -73,9 +76,16 @@ func (s *Sweep) Step(d db.DB, limit int64) (int64, bool, error) {
 	if err != nil {
 		return 0, false, err
 	}
-	s.after = max(s.after, b.last)
 	s.kept += b.kept
+	s.lastKept = max(s.lastKept, b.lastKept)
 	more := !b.caughtUp && b.deleted+b.kept == limit
+	if more {
+		s.after = b.last
+	} else {
+		// New rows can appear among the deleted ones: SQLite uses their ids again,
+		// and on PostgreSQL a row can commit late.
+		s.after = s.lastKept
+	}
 	return b.deleted, more, nil
 }
 
@@ -86,6 +96,7 @@ func (s *Sweep) Run(ctx context.Context, d db.DB, report func(deleted int64, err
 		revisitAfter := min(time.Duration(s.kept)*revisitEach, revisitLimit)
 		if time.Since(s.started) >= revisitAfter {
 			s.after = 0
+			s.lastKept = 0
 			s.kept = 0
 			s.started = time.Now()
 		}

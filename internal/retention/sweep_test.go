@@ -28,7 +28,7 @@ func TestWhatWasKeptIsLookedAtAgainWithinAnHourAndSoonerIfItIsLittle(t *testing.
 					passes.Add(1)
 				}
 				n := min(limit, rows-after)
-				return batch{kept: n, last: after + n}, nil
+				return batch{kept: n, last: after + n, lastKept: after + n}, nil
 			}}
 			ctx, stop := context.WithCancel(t.Context())
 			defer stop()
