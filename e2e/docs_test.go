@@ -228,3 +228,37 @@ func TestTheManualHasEveryRouteAndErrorCode(t *testing.T) {
 		}
 	}
 }
+
+func TestTheEndpointThatTheManualAddsFollowsTheRules(t *testing.T) {
+	apitest.SkipIfShort(t)
+	t.Parallel()
+	code := blocks(t, "docs/extending.md", "go")
+	const table = "return []route{\n"
+	edited := map[string]string{
+		"withdrawals.go": readFile(t, "../withdrawals.go") + code[0],
+		"server.go":      strings.Replace(readFile(t, "../server.go"), table, table+code[1], 1),
+	}
+	// An overlay builds the edited files in place of the real ones.
+	dir := t.TempDir()
+	replace := map[string]string{}
+	for name, source := range edited {
+		replace[name] = filepath.Join(dir, name)
+		must(t, os.WriteFile(replace[name], []byte(source), 0o600))
+	}
+	overlay, err := json.Marshal(map[string]any{"Replace": replace})
+	must(t, err)
+	must(t, os.WriteFile(filepath.Join(dir, "overlay.json"), overlay, 0o600))
+	output(t, shell(t, "..", `go build -overlay "$dir/overlay.json" -o "$dir/orderd" .`, "dir="+dir))
+
+	d := deploySQLite(t)
+	cmd := d.serveCommand()
+	cmd.Path = filepath.Join(dir, "orderd")
+	client := d.serveBy(cmd).client
+	recall := client.Post("/withdrawals", "w", apitest.Withdrawal).Want(201).Location() + "/recall"
+	first := client.Post(recall, "k", "").WantFirst(200)
+	if first.Field("status") != "rejected" {
+		t.Errorf("got %v", first)
+	}
+	client.Post(recall, "k", "").WantReplayOf(first)
+	client.Post(recall, "w", "").WantProblem(422, "idempotency_endpoint_mismatch")
+}

@@ -53,7 +53,7 @@ func savedKey() (string, error) {
 }
 
 func send(key string) (status int, body string, err error) {
-	req, err := http.NewRequest("POST", os.Getenv("BASE_URL")+"/orders", strings.NewReader(fmt.Sprintf(order, key)))
+	req, err := http.NewRequest(http.MethodPost, os.Getenv("BASE_URL")+"/orders", strings.NewReader(fmt.Sprintf(order, key)))
 	if err != nil {
 		return 0, "", err
 	}
