@@ -11,6 +11,10 @@ DROP VIEW next_event, last_event;
 ALTER TABLE events ALTER id SET DEFAULT nextval('events_id_seq');
 CREATE INDEX events_by_object ON events (object_id);
 
+-- Every write checks that no position is ahead of events_id_seq. The table has few rows,
+-- but an open snapshot keeps each old version of them.
+CREATE INDEX destinations_by_position ON destinations (position);
+
 -- Each id in event_ids whose event is gone becomes a tombstone. Its time is unknown. The
 -- object's last change stands for it, or its creation if a later event is still there.
 CREATE TABLE event_tombstones (

@@ -2,6 +2,7 @@ package postgres
 
 import (
 	"slices"
+	"strings"
 	"testing"
 
 	"orderd/internal/db"
@@ -23,6 +24,24 @@ func TestEverySequenceIsChecked(t *testing.T) {
 	}
 	if found == 0 {
 		t.Error("no sequence was found")
+	}
+}
+
+func TestCheckingTheSequencesReadsNoWholeTable(t *testing.T) {
+	url := pgtest.URL(t)
+	d := mustOpen(t, url)
+	conn := pgtest.Connect(t, url)
+	for _, state := range []string{"new", "analysed while empty"} {
+		var plan string
+		if err := d.QueryRow(`EXPLAIN (FORMAT YAML) SELECT ` + anySequenceBehindSQL()).Scan(&plan); err != nil {
+			t.Fatal(err)
+		}
+		if strings.Count(plan, "Index Cond") != len(sequenceUses()) || strings.Contains(plan, "Sort") {
+			t.Errorf("%s: the plan is %s", state, plan)
+		}
+		for _, use := range sequenceUses() {
+			pgtest.Exec(t, conn, `VACUUM ANALYZE `+use.table)
+		}
 	}
 }
 
