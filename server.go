@@ -149,6 +149,8 @@ func fail(c *web.Call, err error) {
 		p = problem.New(problem.Unavailable, "The server's disk is full, so nothing new is taken; send the same request again later")
 	case errors.Is(err, db.ErrFilesGone):
 		p = problem.New(problem.Unavailable, "The database file or its WAL was moved or deleted, so nothing is written until orderd is restarted")
+	case errors.Is(err, db.ErrReadOnly):
+		p = problem.New(problem.Unavailable, "The database has default_transaction_read_only on, so nothing new is taken; send the same request again later")
 	case errors.Is(err, db.ErrUnavailable):
 		p = problem.New(problem.Unavailable, "The database is busy or out of reach; send the same request again")
 	default:

@@ -152,7 +152,9 @@ func TestInAReadOnlyDatabaseOnlyWritesFail(t *testing.T) {
 	apitest.Eventually(t, "reads work again", func() bool { return running.client.Get("/orders").Status == 200 })
 
 	for _, s := range []*server{running, d.serve()} {
-		d.send(s.client, "second").WantProblem(503, "unavailable")
+		if refused := d.send(s.client, "second").WantProblem(503, "unavailable"); !strings.Contains(refused.Body, setting) {
+			t.Errorf("got %v, want the setting named", refused)
+		}
 		d.send(s.client, "first").WantReplayOf(first)
 		s.client.Get(first.Location()).Want(200)
 		s.client.Get("/events").Want(200)
