@@ -18,8 +18,9 @@ import (
 //     retry queue. Any delivery ends both waits. See backoff.
 //  4. An event that fails has a backoff of its own. That grows only if another event
 //     was delivered since its last try, so an outage is not held against it.
-//  5. While backing off, each queue gives every other turn to its newest event. So
-//     a run of events that always fail cannot hide a good one behind it.
+//  5. While backing off, each queue gives every other turn to its newest event, and
+//     a turn that delivers is repeated. So a run of events that always fail cannot
+//     hide the good ones behind it.
 //
 // Beyond these it obeys Retry-After. The queue keeps each object's events in order.
 type scheduler struct {
@@ -32,10 +33,15 @@ type scheduler struct {
 	jitter             *rand.Rand
 	pausedUntil        time.Time // by the Retry-After of a 429
 
-	deliveries       int
-	retryIsNext      bool
-	firstTriesServed int
-	retriesServed    int
+	deliveries int
+	turn       turn
+}
+
+// turn says which queue is next, and from which end each serves while backing off.
+type turn struct {
+	retry          bool
+	oldestFirstTry bool
+	oldestRetry    bool
 }
 
 // attempt is a request in flight.
@@ -44,6 +50,7 @@ type attempt struct {
 	bytes   int
 	began   time.Time
 	timeout time.Duration
+	turn    turn // that it was given
 }
 
 func newScheduler(q *queue, maxInFlight int) *scheduler {
@@ -63,7 +70,7 @@ func (s *scheduler) next(now time.Time) (*object, time.Time) {
 	}
 	first := s.nextFirstTry()
 	retry, due := s.nextRetry(now)
-	if first != nil && (retry == nil || !s.retryIsNext) {
+	if first != nil && (retry == nil || !s.turn.retry) {
 		return first, time.Time{}
 	}
 	return retry, due
@@ -74,7 +81,7 @@ func (s *scheduler) nextFirstTry() *object {
 	if len(untried) == 0 {
 		return nil
 	}
-	if s.backingOff() && s.firstTriesServed%2 == 0 {
+	if s.backingOff() && !s.turn.oldestFirstTry {
 		return untried[len(untried)-1]
 	}
 	return untried[0]
@@ -90,7 +97,7 @@ func (s *scheduler) nextRetry(now time.Time) (*object, time.Time) {
 	if due.After(now) {
 		return nil, due
 	}
-	if s.backingOff() && s.retriesServed%2 == 0 {
+	if s.backingOff() && !s.turn.oldestRetry {
 		return s.queue.newestDueRetry(now), time.Time{}
 	}
 	return retries[0], time.Time{}
@@ -111,23 +118,30 @@ func (s *scheduler) wantsEvents() bool {
 
 // start records a request for the object that next returned.
 func (s *scheduler) start(o *object, bytes int, timeout time.Duration, now time.Time) attempt {
+	a := attempt{object: o, bytes: bytes, began: now, timeout: timeout, turn: s.turn}
 	s.queue.remove(o)
 	s.window.acquire(bytes)
-	s.retryIsNext = !o.tried
-	if !s.backingOff() {
-		// Strict turns can fall into step with a rate limit, which then fails every retry.
-		s.retryIsNext = s.jitter.IntN(2) == 0
-	}
-	if o.tried {
-		s.retriesServed++
-		if s.deliveries > o.deliveriesAtLastTry {
-			o.overtaken++
-		}
-	} else {
-		s.firstTriesServed++
+	s.passTurn(o.tried)
+	if o.tried && s.deliveries > o.deliveriesAtLastTry {
+		o.overtaken++
 	}
 	o.deliveriesAtLastTry = s.deliveries
-	return attempt{object: o, bytes: bytes, began: now, timeout: timeout}
+	return a
+}
+
+func (s *scheduler) passTurn(wasRetry bool) {
+	if !s.backingOff() {
+		// Toss a coin. Strict turns can fall into step with a rate limit, which then
+		// fails every retry.
+		s.turn = turn{retry: s.jitter.IntN(2) == 0}
+		return
+	}
+	s.turn.retry = !wasRetry
+	if wasRetry {
+		s.turn.oldestRetry = !s.turn.oldestRetry
+	} else {
+		s.turn.oldestFirstTry = !s.turn.oldestFirstTry
+	}
 }
 
 // finish records the outcome of a request.
@@ -150,6 +164,9 @@ func (s *scheduler) finish(a attempt, outcome webhook.Outcome, now time.Time) {
 
 func (s *scheduler) delivered(a attempt, now time.Time) {
 	s.deliveries++
+	if s.backingOff() {
+		s.turn = a.turn
+	}
 	s.destinationBackoff.succeed()
 	s.retryBackoff.succeed()
 	s.evidence.noteDelivery(a, now)

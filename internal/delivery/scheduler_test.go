@@ -242,20 +242,21 @@ func TestABacklogKeepsUpWithARateLimit(t *testing.T) {
 	})
 }
 
-func TestANewEventPassesThoseThatAlwaysFailAndTheyAreHeld(t *testing.T) {
+func TestNewEventsPassThoseThatAlwaysFailAndTheyAreHeld(t *testing.T) {
 	forEachDraw(t, func(m *model) {
 		bad := int(m.between(1, 1000))
 		m.Logf("%d events always fail", bad)
 		m.receive = func(seq int64) (bool, time.Duration) { return seq > int64(bad), 0 }
 		m.added = int64(bad)
 		m.wait(m.between(time.Millisecond, time.Hour))
-		for good := 1; good <= 50 || m.held() < bad; good++ {
-			if good > 50+bad {
-				m.Fatalf("after %d deliveries, %d are held", good, m.held())
+		for round := 0; round < 10 || m.held() < bad; round++ {
+			if round > 10+bad/10 {
+				m.Fatalf("after %d deliveries, %d are held", len(m.delivered), m.held())
 			}
-			m.added++
+			m.added += 1 + m.Int64N(50)
+			good := int(m.added) - bad
 			if !m.run(good, 5*time.Minute) {
-				m.Fatalf("good event %d has not arrived", good)
+				m.Fatalf("%d of %d good events have arrived", len(m.delivered), good)
 			}
 			m.wait(m.between(time.Second, time.Minute))
 		}
