@@ -58,7 +58,9 @@ func (l *life) demandArrival(rule string, d *destination, events []*event, limit
 
 // retryAndDrain is drain after a command, which has every failing event tried at once.
 func (l *life) retryAndDrain(d *destination) {
-	l.box.operate("resume", d)
+	if l.box.list(d).Waiting > 0 {
+		l.box.operate("resume", d)
+	}
 	l.drain(d, l.backlogTime(d))
 }
 

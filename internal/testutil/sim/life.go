@@ -99,7 +99,7 @@ func (l *life) failingStatus(busy bool) int {
 // what a life costs, so usually it is stopped for all but the end of that time.
 func (l *life) idle(d time.Duration) {
 	const awake = 30 * time.Second
-	if d > awake && l.dice.Chance(0.9) {
+	if d > awake && l.dice.Chance(0.96) {
 		l.Tell("the box is stopped for %s", d-awake)
 		l.box.Stop()
 		l.Wait(d - awake)

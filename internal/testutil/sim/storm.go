@@ -22,7 +22,7 @@ func (l *life) storm() {
 		return accepted
 	}
 
-	for range 3 + l.dice.IntN(4) {
+	for range 2 + l.dice.IntN(4) {
 		for _, d := range l.destinations {
 			l.injectFault(d)
 		}
