@@ -103,7 +103,7 @@ func open(ctx context.Context, m host.Machine, name string, seed func(db.Tx) err
 	if postgres.IsURL(name) {
 		return postgres.Open(ctx, name, seed != nil)
 	}
-	return sqlite.Open(name, sqlite.Options{Schema: schema, Seed: seed, Now: m.Now, Boot: m.Boot, Room: m.Room})
+	return sqlite.Open(name, sqlite.Options{Schema: schema, Seed: seed, Now: m.Now, Boot: m.Boot, Room: m.Room, Commit: m.Commit})
 }
 
 func kinds() []resource.Kind { return []resource.Kind{orderKind(), withdrawalKind()} }
