@@ -29,7 +29,7 @@ func newRequest(c *web.Call, p payload) request {
 
 // keyed serves an endpoint that needs an Idempotency-Key.
 func (s *server) keyed(e endpoint) handler {
-	return func(c *web.Call) error {
+	return s.largeBodies.Limit(func(c *web.Call) error {
 		// A query is refused, because the key is not bound to it.
 		if err := c.NoQuery(); err != nil {
 			return err
@@ -43,13 +43,13 @@ func (s *server) keyed(e endpoint) handler {
 			return err
 		}
 		return s.serveOnce(c, key, p, e)
-	}
+	})
 }
 
 // keyedIf serves an endpoint that is safe to repeat unless its body has the given
 // member. Only then does it need a key.
 func (s *server) keyedIf(member string, e endpoint) handler {
-	return func(c *web.Call) error {
+	return s.largeBodies.Limit(func(c *web.Call) error {
 		p, err := web.ReadJSON(c, fingerprint)
 		if err != nil {
 			return err
@@ -62,7 +62,7 @@ func (s *server) keyedIf(member string, e endpoint) handler {
 			return err
 		}
 		return s.serveOnce(c, key, p, e)
-	}
+	})
 }
 
 // serveOnce passes a request through once, and sends the result. A first response

@@ -22,8 +22,9 @@ import (
 )
 
 type server struct {
-	api.API // the routes that take no key
-	replays *replayStore
+	api.API     // the routes that take no key
+	replays     *replayStore
+	largeBodies *web.LargeBodies
 }
 
 func newServer(d db.DB, ttl time.Duration, now func() time.Time, log zerolog.Logger) *server {
@@ -36,7 +37,8 @@ func newServer(d db.DB, ttl time.Duration, now func() time.Time, log zerolog.Log
 			Parse:    parseFields,
 			Office:   office.New(d, kinds(), parseAndHash, log),
 		},
-		replays: &replayStore{db: d, ttl: ttl},
+		replays:     &replayStore{db: d, ttl: ttl},
+		largeBodies: web.NewLargeBodies(),
 	}
 }
 
