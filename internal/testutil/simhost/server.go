@@ -40,7 +40,8 @@ type Server struct {
 	stop    func()
 }
 
-// NewServer installs orderd in dir, which it creates. Of program it uses Serve and Open.
+// NewServer installs orderd in dir, which it creates. It gives program its
+// machine, environment and output.
 func NewServer(story *Story, program cli.Program, dir string) *Server {
 	story.Must(os.Mkdir(dir, 0o700))
 	return &Server{Log: io.Discard, Computer: NewComputer(dir), story: story, program: program, dir: dir}
@@ -70,11 +71,11 @@ func (s *Server) Run(args ...string) (string, error) {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	var stdout, stderr strings.Builder
-	p := cli.Program{
-		Serve: s.program.Serve, Open: s.program.Open, Kinds: s.program.Kinds,
-		Machine: s.machine(ctx), Getenv: func(string) string { return "" },
-		Stdout: &stdout, Stderr: &stderr,
-	}
+	p := s.program
+	p.Machine = s.machine(ctx)
+	p.Getenv = func(string) string { return "" }
+	p.Stdout = &stdout
+	p.Stderr = &stderr
 	if status := cli.Main(ctx, append(args, "--db", s.file()), &p); status != 0 {
 		return "", fmt.Errorf("orderd %s: exit %d: %s", strings.Join(args, " "), status, &stderr)
 	}
@@ -144,9 +145,8 @@ func (s *Server) Stop() {
 // Crash ends the server and leaves its files as they are at this instant. Nothing
 // more gets out over its own link, or over the inbound ones.
 func (s *Server) Crash(inbound ...*Link) {
-	s.story.Wait(0)
-	snapshot := s.dir + ".crashed"
-	s.story.Must(os.CopyFS(snapshot, os.DirFS(s.dir)))
+	image := s.dir + ".crashed"
+	s.SaveImage(image)
 	s.port.Load().Close()
 	if s.Link != nil {
 		s.Link.Reset()
@@ -156,7 +156,19 @@ func (s *Server) Crash(inbound ...*Link) {
 	}
 	s.Stop()
 	s.story.Must(os.RemoveAll(s.dir))
-	s.story.Must(os.Rename(snapshot, s.dir))
+	s.story.Must(os.Rename(image, s.dir))
+}
+
+// SaveImage copies the server's files to a new folder, as a snapshot of its disk would.
+func (s *Server) SaveImage(dir string) {
+	s.story.Wait(0)
+	s.story.Must(os.CopyFS(dir, os.DirFS(s.dir)))
+}
+
+// LoadImage replaces the files of a stopped server with a saved image.
+func (s *Server) LoadImage(dir string) {
+	s.story.Must(os.RemoveAll(s.dir))
+	s.story.Must(os.CopyFS(s.dir, os.DirFS(dir)))
 }
 
 // Accept gives the server a connection, or closes that if the server is stopped.

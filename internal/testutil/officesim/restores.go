@@ -1,0 +1,180 @@
+package officesim
+
+import (
+	"slices"
+	"time"
+
+	"orderd/internal/testutil/simhost"
+)
+
+// backup is a file that orderd backup made, or an image of the disk. An image
+// comes back without orderd being told, as after the rollback of a virtual machine.
+type backup struct {
+	path    string
+	isImage bool
+}
+
+// The judge's knowledge of a server is saved and restored with its files.
+type (
+	officeBackup struct {
+		backup
+		memory officeMemory
+	}
+	boxBackup struct {
+		backup
+		memory   boxMemory
+		operator string
+	}
+)
+
+func (l *life) backUp(n *node) backup {
+	saved := backup{path: l.newPath("backup"), isImage: l.dice.Chance(0.6)}
+	l.Tell("%s is backed up as number %d; an image: %v", n.name, l.paths, saved.isImage)
+	if saved.isImage {
+		n.SaveImage(saved.path)
+	} else {
+		n.Command("backup", saved.path)
+	}
+	return saved
+}
+
+// restore puts a backup on a stopped server, and starts that.
+func (l *life) restore(n *node, saved backup) {
+	l.Tell("%s is restored from %s", n.name, saved.path[len(l.dir)+1:])
+	if saved.isImage {
+		n.LoadImage(saved.path)
+	} else {
+		n.Command("restore", saved.path)
+	}
+	l.start(n)
+	l.distrustClocks()
+}
+
+// workOn makes something for a restore to lose.
+func (l *life) workOn(b *box) {
+	for range 2 {
+		l.send(b, l.newRequest(b.branch))
+		l.trade()
+		l.pause()
+		l.decideSome()
+		l.pause()
+	}
+}
+
+func (l *life) restoreOffice() {
+	o := l.office
+	l.start(o.node)
+	if len(o.backups) == 0 || l.dice.Chance(0.5) {
+		l.observe()
+		o.backups = append(o.backups, officeBackup{l.backUp(o.node), o.memory.clone()})
+		l.workOn(l.anyBox())
+	}
+	l.killOffice()
+	for _, b := range l.runningBoxes() {
+		l.inspect(b)
+		if l.dice.Chance(0.3) {
+			l.cutOff(b)
+		}
+	}
+	saved := simhost.OneOf(l.dice, o.backups...)
+	l.rollBackOffice(saved.memory)
+	l.restore(o.node, saved.backup)
+	if l.dice.Chance(0.5) {
+		l.decideSome() // before the boxes can tell it what it has forgotten
+		l.decideSome()
+	}
+}
+
+// anyBackupOf takes a backup and works on, or else draws an older one.
+func (l *life) anyBackupOf(b *box) boxBackup {
+	if len(b.backups) == 0 || l.dice.Chance(0.5) {
+		l.start(b.node)
+		l.inspect(b)
+		b.backups = append(b.backups, boxBackup{l.backUp(b.node), b.memory.clone(), b.operator})
+		clear(b.unsent)
+		l.workOn(b)
+	}
+	return simhost.OneOf(l.dice, b.backups...)
+}
+
+func (l *life) restoreBox() {
+	b := l.anyBox()
+	saved := l.anyBackupOf(b)
+	l.killBox(b)
+	l.restoreOnto(b, saved)
+	l.reopen(b)
+}
+
+func (l *life) restoreOnto(b *box, saved boxBackup) {
+	b.memory = saved.memory.clone()
+	b.operator = saved.operator
+	b.joined = true
+	b.bornAt = time.Now()
+	l.restore(b.node, saved.backup)
+}
+
+// replaceBox shelves a box. The new one is empty, or has a backup of the old.
+func (l *life) replaceBox(old *box) {
+	fromBackup := l.dice.Chance(0.3)
+	var saved boxBackup
+	if fromBackup {
+		saved = l.anyBackupOf(old)
+	} else {
+		l.workOn(old)
+	}
+	l.killBox(old)
+	old.shelved = true
+
+	b := l.newBox(old.branch)
+	l.Tell("%s replaces %s", b.name, old.name)
+	if l.dice.Chance(0.2) {
+		l.setClockOf(b.node)
+	}
+	if fromBackup {
+		l.restoreOnto(b, saved)
+	} else {
+		l.mendOffice()
+		l.createDatabase(b.node)
+		l.join(b)
+		l.start(b.node)
+	}
+	l.reopen(b)
+}
+
+// reopen lets clients retry on a box that has lost its memory, often before it has caught up.
+func (l *life) reopen(b *box) {
+	if l.dice.Chance(0.5) {
+		l.cutOff(b)
+	}
+	l.pause()
+	for range 2 + l.dice.IntN(4) {
+		l.retry(b)
+		if l.dice.Chance(0.2) {
+			l.cancel(b, l.anyOrderOn(b))
+		}
+	}
+	if l.dice.Chance(0.3) {
+		l.settle() // while the keys are live
+		l.cancel(b, l.anyOrderOn(b))
+	}
+}
+
+// bringBackOldBox starts a box that was replaced, beside its successor if there is a place.
+func (l *life) bringBackOldBox() {
+	isShelved := func(b *box) bool { return b.shelved }
+	if !slices.ContainsFunc(l.boxes, isShelved) {
+		b := l.anyBox()
+		l.cutOff(b)
+		l.replaceBox(b)
+		l.pause()
+	}
+	old := l.boxes[slices.IndexFunc(l.boxes, isShelved)]
+	if active := l.activeBoxes(); len(active) == maxBoxes {
+		successor := active[slices.IndexFunc(active, func(b *box) bool { return b.branch == old.branch })]
+		l.killBox(successor)
+		successor.shelved = true
+	}
+	l.Tell("%s turns up again", old.name)
+	old.shelved = false
+	l.mendBox(old)
+}
