@@ -33,7 +33,7 @@ func main() {
 	b := &bench{postgresURL: os.Getenv("ORDERD_TEST_POSTGRES"), quietTokens: map[string]string{}}
 	flag.IntVar(&b.rounds, "rounds", 9, "turns that each server gets")
 	flag.DurationVar(&b.duration, "duration", 3*time.Second, "of each workload in each turn")
-	only := flag.String("only", "peers,postgres,snapshot,million,keys,flood,reads,desk,sustained,delivery,retention,idle,slow-disk", "the parts to run")
+	only := flag.String("only", "peers,postgres,snapshot,million,keys,flood,reads,desk,sustained,delivery,retention,idle,slow-disk,office", "the parts to run")
 	flag.Parse()
 
 	b.dir = must(os.MkdirTemp("", "orderd-bench-"))
@@ -52,7 +52,7 @@ func main() {
 		"peers": b.peers, "postgres": b.postgres, "snapshot": b.snapshot, "million": b.million, "reads": b.reads,
 		"desk":      b.desk,
 		"sustained": b.sustained, "delivery": b.delivery, "retention": b.retention, "idle": b.idle, "slow-disk": b.slowDisk,
-		"keys": b.keys, "flood": b.flood,
+		"keys": b.keys, "flood": b.flood, "office": b.office,
 	}
 	for name := range strings.SplitSeq(*only, ",") {
 		if parts[name] == nil {
