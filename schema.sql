@@ -253,3 +253,4 @@ CREATE TABLE outbox (
     version INTEGER NOT NULL,    -- counts changes, so that one made during a request stays here
     refusal TEXT    NOT NULL     -- why the office does not take it, or ''
 ) STRICT;
+CREATE INDEX outbox_refused ON outbox (refusal) WHERE refusal <> '';

@@ -55,7 +55,7 @@ func (p *application) takeResult(e entry, r result) error {
 		return p.reject(s, detail)
 	default:
 		p.alarms = append(p.alarms, alarm{s.ID, "the office does not take this object, so it waits here: " + detail})
-		return e.setAside(p.tx, detail)
+		return setAside(p.tx, s.ID, detail)
 	}
 	if err != nil {
 		return err

@@ -17,6 +17,7 @@ type arrivals struct {
 	tx      db.Tx
 	kinds   Kinds
 	box     auth.Identity
+	secret  secret
 	history *history
 
 	clients   clientIDs
@@ -250,6 +251,10 @@ func (a *arrivals) takeAgain(f offer) (outcome, error) {
 		return refuse(invalid, errIDInUse), nil
 	}
 	if f.proven && f.Status != s.Status {
+		// After a restore, a box could have sent the same id with other fields.
+		if !a.secret.gave(a.box.Name, s.origin, f.verdict) {
+			return refuse(unverified, errNoProof), nil
+		}
 		if err := a.recall(s, f); err != nil {
 			return outcome{}, err
 		}

@@ -100,8 +100,10 @@ func (b *Box) Run(ctx context.Context) {
 			continue
 		}
 		b.disconnect()
-		b.noteFailure(err)
-		b.backOff(ctx, b.pace.failed(time.Since(started)))
+		revision := b.noteFailure(*l, err)
+		backoff, cancel := context.WithTimeout(ctx, b.pace.failed(time.Since(started)))
+		b.awaitCommand(backoff, revision)
+		cancel()
 	}
 }
 
@@ -155,7 +157,7 @@ func (b *Box) sync(ctx context.Context, l link) error {
 	if caughtUp && (len(sent) > 0 || cutShort) {
 		ctx, cancel := context.WithTimeout(ctx, linger)
 		defer cancel()
-		b.awaitWork(ctx, nil)
+		b.awaitOutbox(ctx)
 	}
 	return nil
 }
@@ -192,17 +194,21 @@ func (b *Box) prepare(l link) ([]entry, request, error) {
 	return batch, r, nil
 }
 
-// send makes the request. It gives up a long poll as soon as there is something to send.
+// send makes the request. It gives that up if a command changes the link, and a long
+// poll also as soon as there is something to send.
 func (b *Box) send(ctx context.Context, l link, r request) (*answer, error) {
-	if r.Wait == 0 {
-		return b.client.send(ctx, r)
-	}
 	ctx, cancel := context.WithCancelCause(ctx)
 	var watching sync.WaitGroup
 	watching.Go(func() {
-		b.awaitWork(ctx, &l)
+		b.awaitCommand(ctx, l.revision)
 		cancel(errSuperseded)
 	})
+	if r.Wait > 0 {
+		watching.Go(func() {
+			b.awaitOutbox(ctx)
+			cancel(errSuperseded)
+		})
+	}
 	a, err := b.client.send(ctx, r)
 	cancel(nil)
 	watching.Wait()
@@ -212,38 +218,32 @@ func (b *Box) send(ctx context.Context, l link, r request) (*answer, error) {
 	return a, err
 }
 
-// awaitWork returns when the outbox has something to send, or ctx ends. If l is given,
-// it also returns when a command has changed that link.
-func (b *Box) awaitWork(ctx context.Context, l *link) {
+// awaitOutbox returns when the outbox has something to send, or ctx ends.
+func (b *Box) awaitOutbox(ctx context.Context) {
 	for ctx.Err() == nil {
 		committed := b.db.Notified()
-		var ready, revision int64
-		err := b.db.QueryRow(`
-			SELECT EXISTS (SELECT 1 FROM outbox WHERE refusal = ''), coalesce((SELECT revision FROM office_link), 0)`,
-		).Scan(&ready, &revision)
-		if err == nil && (ready != 0 || l != nil && revision != l.revision) {
+		var ready int64
+		err := b.db.QueryRow(`SELECT EXISTS (SELECT 1 FROM outbox WHERE refusal = '')`).Scan(&ready)
+		if err == nil && ready != 0 {
 			return
 		}
 		select {
 		case <-ctx.Done():
 		case <-committed:
-		case <-host.Tick(linkCheckPeriod):
 		}
 	}
 }
 
-// backOff waits for d, or until a command changes the link.
-func (b *Box) backOff(ctx context.Context, d time.Duration) {
-	ctx, cancel := context.WithTimeout(ctx, d)
-	defer cancel()
-	before, err := readLink(b.db)
-	if err == nil && before == nil {
-		return
-	}
-	for ctx.Err() == nil {
+// awaitCommand returns when join or leave has changed the link's revision, or ctx ends.
+func (b *Box) awaitCommand(ctx context.Context, revision int64) {
+	for {
 		host.Rest(ctx, linkCheckPeriod)
-		after, err := readLink(b.db)
-		if err == nil && (before == nil || after == nil || after.revision != before.revision) {
+		if ctx.Err() != nil {
+			return
+		}
+		var stored int64
+		err := b.db.QueryRow(`SELECT coalesce((SELECT revision FROM office_link), 0)`).Scan(&stored)
+		if err == nil && stored != revision {
 			return
 		}
 	}
@@ -306,8 +306,9 @@ func (l *link) noteSuccess(r db.Reader) error {
 		return err
 	}
 	l.lastError = refusal
-	waiting, err := countWaiting(r)
-	if err != nil || waiting > 0 || l.Cursor < l.Newest.Number {
+	var anyWaiting int64
+	err = r.QueryRow(`SELECT EXISTS (SELECT 1 FROM outbox)`).Scan(&anyWaiting)
+	if err != nil || anyWaiting != 0 || l.Cursor < l.Newest.Number {
 		return err
 	}
 	l.syncedAt, err = steadyNow(r)
@@ -320,17 +321,20 @@ func (b *Box) logRecovery(before, after link) {
 	}
 }
 
-// noteFailure logs and stores an error, unless it is the same as the last.
-func (b *Box) noteFailure(failure error) {
-	l, err := b.currentLink()
-	if err != nil || l == nil || l.lastError == failure.Error() {
-		return
+// noteFailure logs and stores an error, unless it is the same as the last. It returns
+// the link's revision after that.
+func (b *Box) noteFailure(l link, failure error) int64 {
+	if l.lastError == failure.Error() {
+		return l.revision
 	}
 	b.log.Warn().Err(failure).Msg("cannot sync with the office; orders wait here")
 	l.lastError = failure.Error()
-	b.remember(*l)
-	// If the disk is what fails, GET /admin/office still shows the error.
-	_ = b.writeLink(l, func(db.Tx) error { return nil })
+	b.remember(l)
+	revision := l.revision
+	if err := b.writeLink(&l, func(db.Tx) error { return nil }); err != nil {
+		return revision // if the disk is what fails, GET /admin/office still shows the error
+	}
+	return l.revision
 }
 
 // writeLink runs change and saves l in one transaction. It fails with errSuperseded if a

@@ -11,7 +11,7 @@
 // know that position, it has been restored from a backup. The box then offers all
 // that it keeps, and each status comes with the office's own proof of it.
 //
-//	both ends   protocol.go, store.go, reference.go, hooks.go
-//	the office  office.go, arrival.go, twins.go, proof.go, history.go, waiters.go, boxes.go
-//	the box     box.go, outbox.go, apply.go, link.go, client.go
+// Start with arrival.go, where the office decides on an object, and apply.go, where the
+// box takes the answer. office.go and box.go are the two ends of an exchange, and
+// hooks.go is what a client's or an operator's request calls.
 package office

@@ -39,14 +39,15 @@ func (o *Office) examine(box string, k secret, r record) offer {
 	if f.malformed != nil {
 		return f
 	}
-	f.proven = r.Proof != "" && k.gave(box, r.origin, r.verdict)
-
 	// What the office has once taken stays valid, even if its rules have become stricter.
+	f.proven = k.gave(box, f.origin, f.verdict)
 	if !f.proven {
-		normal, err := o.validate(kind, r.Fields)
+		normal, err := o.validate(kind, f.Fields)
 		f.invalid = err
 		if err == nil {
+			// The office signs its own spelling of the fields, and the box's may differ.
 			f.Fields = normal
+			f.proven = k.gave(box, f.origin, f.verdict)
 		}
 	}
 	f.fieldsHash, f.malformed = o.hashFields(f.Fields)

@@ -202,7 +202,15 @@ func (x *exchange) write(offers []offer, size int) error {
 		if err != nil {
 			return err
 		}
-		a = &arrivals{tx: tx, kinds: x.kinds, box: x.box, history: h, clients: clientIDs{}, openGates: map[gate.Gate]bool{}}
+		a = &arrivals{
+			tx:        tx,
+			kinds:     x.kinds,
+			box:       x.box,
+			secret:    x.secret,
+			history:   h,
+			clients:   clientIDs{},
+			openGates: map[gate.Gate]bool{},
+		}
 		for _, f := range offers {
 			out, err := a.take(f)
 			if err != nil {

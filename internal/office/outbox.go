@@ -2,7 +2,6 @@ package office
 
 import (
 	"errors"
-	"fmt"
 
 	"orderd/internal/db"
 )
@@ -33,10 +32,11 @@ func (e entry) dequeue(tx db.Tx) error {
 	return tx.Exec(`DELETE FROM outbox WHERE arrival = $1 AND version = $2`, e.arrival, e.version)
 }
 
-// setAside keeps an entry that the office has refused from being sent in a loop.
-func (e entry) setAside(tx db.Tx, detail string) error {
-	refusal := fmt.Sprintf("the office does not take the %s %s: %s", e.Kind, e.ID, detail)
-	return tx.Exec(`UPDATE outbox SET refusal = $2 WHERE arrival = $1`, e.arrival, refusal)
+// setAside keeps an object that cannot be delivered from being sent in a loop, or
+// holding up the others. It still counts as waiting.
+func setAside(tx db.Tx, id, cause string) error {
+	return tx.Exec(`UPDATE outbox SET refusal = $2 WHERE arrival = (SELECT arrival FROM shared_objects WHERE object_id = $1)`,
+		id, id+" waits here: "+cause)
 }
 
 func retryRefused(tx db.Tx) error {
@@ -46,7 +46,7 @@ func retryRefused(tx db.Tx) error {
 // firstRefusal returns why an entry has been set aside, or "" if none has.
 func firstRefusal(r db.Reader) (string, error) {
 	var refusal string
-	err := r.QueryRow(`SELECT refusal FROM outbox WHERE refusal <> '' ORDER BY arrival LIMIT 1`).Scan(&refusal)
+	err := r.QueryRow(`SELECT refusal FROM outbox WHERE refusal <> '' ORDER BY refusal LIMIT 1`).Scan(&refusal)
 	if errors.Is(err, db.ErrNoRows) {
 		return "", nil
 	}
@@ -60,13 +60,13 @@ func countWaiting(r db.Reader) (int64, error) {
 }
 
 // nextBatch returns the oldest entries that fit in maxBytes, and at least one if there is any.
-func (all Kinds) nextBatch(r db.Reader, maxBytes int) ([]entry, error) {
+func (all Kinds) nextBatch(d db.DB, maxBytes int) ([]entry, error) {
 	type queued struct {
 		id      string
 		version int64
 	}
 	var queue []queued
-	rows := r.Query(`
+	rows := d.Query(`
 		SELECT (SELECT object_id FROM shared_objects WHERE arrival = outbox.arrival), version
 		FROM outbox WHERE refusal = '' ORDER BY arrival LIMIT $1`, min(maxBytes/recordOverhead+1, maxBatchObjects))
 	for row := range rows {
@@ -81,12 +81,16 @@ func (all Kinds) nextBatch(r db.Reader, maxBytes int) ([]entry, error) {
 	var batch []entry
 	size := 0
 	for _, q := range queue {
-		s, err := all.find(r, thisBox, q.id)
-		if err != nil {
+		s, err := all.find(d, thisBox, q.id)
+		if err != nil && !errors.Is(err, errDamaged) {
 			return nil, err
 		}
 		if s == nil {
-			continue // the box has just left
+			err := d.Write(func(tx db.Tx) error { return setAside(tx, q.id, "it is damaged, or has been deleted by hand") })
+			if err != nil {
+				return nil, err
+			}
+			continue
 		}
 		size += s.record(0).size()
 		if len(batch) > 0 && size > maxBytes {

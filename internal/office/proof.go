@@ -46,6 +46,9 @@ func (k secret) sign(box string, o origin, v verdict) (verdict, error) {
 
 // gave says whether this office gave the verdict to that box's object.
 func (k secret) gave(box string, o origin, v verdict) bool {
+	if v.Proof == "" {
+		return false
+	}
 	signed, err := k.sign(box, o, v)
 	return err == nil && hmac.Equal([]byte(signed.Proof), []byte(v.Proof))
 }

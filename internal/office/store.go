@@ -159,6 +159,8 @@ func selectShared(kind resource.Kind) string {
 		kind.SharedColumns() + joined(kind)
 }
 
+var errDamaged = errors.New("the stored object is damaged")
+
 func scanShared(kind resource.Kind, row db.Row) (*shared, error) {
 	s := &shared{kind: kind}
 	s.Kind = kind.Name
@@ -177,12 +179,12 @@ func scanShared(kind resource.Kind, row db.Row) (*shared, error) {
 	}
 	if reason != "" {
 		if err := json.Unmarshal([]byte(reason), &s.Reason); err != nil {
-			return nil, err
+			return nil, fmt.Errorf("%w: %w", errDamaged, err)
 		}
 	}
 	fields, err := fieldsOf(kind, o)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w: %w", errDamaged, err)
 	}
 	s.Fields = fields
 	return s, nil

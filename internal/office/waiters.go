@@ -109,7 +109,7 @@ func (all *waiters) wakeChanged() {
 	defer all.mu.Unlock()
 	for boxID, list := range all.byBox {
 		for _, w := range list {
-			if newest[boxID] > w.newest {
+			if newest[boxID] != w.newest { // it is lower after a restore
 				w.wake()
 			}
 		}

@@ -179,3 +179,4 @@ CREATE TABLE outbox (
     version INTEGER NOT NULL,
     refusal TEXT    NOT NULL
 ) STRICT;
+CREATE INDEX outbox_refused ON outbox (refusal) WHERE refusal <> '';
