@@ -64,10 +64,14 @@ func (s *site) unjoinedBranch(name string) *branch {
 	}
 	b.link = httptest.NewServer(http.HandlerFunc(b.carry))
 	s.Cleanup(b.link.Close)
+	b.startBox()
+	return b
+}
+
+func (b *branch) startBox() {
 	machine := testMachine()
 	machine.Now = b.wall
 	b.server.Load().Box = office.NewBox(b.db, kinds(), machine, zerolog.New(&b.log))
-	return b
 }
 
 func (b *branch) join() error {
@@ -102,9 +106,7 @@ func (b *branch) connect() (disconnect func()) {
 	case <-b.longPolls:
 	default:
 	}
-	machine := testMachine()
-	machine.Now = b.wall
-	box := office.NewBox(b.db, kinds(), machine, zerolog.New(&b.log))
+	box := b.server.Load().Box
 	ctx, cancel := context.WithCancel(b.Context())
 	var running sync.WaitGroup
 	running.Go(func() { box.Run(ctx) })

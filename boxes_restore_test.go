@@ -1,0 +1,317 @@
+package main
+
+import (
+	"context"
+	"net/http"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"orderd/internal/db"
+	"orderd/internal/delivery"
+	"orderd/internal/retention"
+	"orderd/internal/testutil/apitest"
+)
+
+func TestAReplacedBoxReplaysByteForByte(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		oldFinished := north.order("old 1", anOrder)
+		oldUnfinished := north.order("old 2", anOrder)
+		north.sync()
+		hq.decide(oldFinished, "rejected")
+		hq.advance(25 * time.Hour)
+		north.advance(25 * time.Hour)
+
+		body := strings.Replace(withReference(anOrder, "A"), "{", `{"metadata":{"z":"\u00e9<","a":1.50},`, 1)
+		order := north.alice.Post("/orders", "o", body).WantFirst(201)
+		withdrawal := north.bob.Post("/withdrawals", "w", aWithdrawal).WantFirst(201)
+		north.sync()
+		hq.decide(order.Field("id"), "accepted", "filled")
+		neverSent := north.order("unsent", anOrder)
+
+		replacement := hq.newBranch("north")
+		replacement.advance(25 * time.Hour)
+		replacement.sync()
+		replacement.alice.Post("/orders", "o", body).WantReplayOf(order)
+		replacement.bob.Post("/withdrawals", "w", aWithdrawal).WantReplayOf(withdrawal)
+		replacement.alice.Post("/orders", "o", anotherOrder).WantProblem(422, "idempotency_payload_mismatch")
+		replacement.alice.Post("/orders", "new", body).WantProblem(422, "duplicate_client_order_id")
+		replacement.wantEvents(order.Field("id"), "filled")
+		replacement.wantStatus(oldUnfinished, "new")
+		replacement.alice.Get("/orders/" + oldFinished).Want(404)
+		replacement.order("old 2", anOrder) // its window has ended
+
+		// The old box turns up again, and both run under one name.
+		north.sync()
+		hq.wantEvents(neverSent, "created")
+		replacement.sync()
+		replacement.alice.Post("/orders/"+neverSent+"/cancel", "c", "").WantFirst(202)
+		replacement.sync()
+		north.sync()
+		north.wantStatus(neverSent, "cancelled")
+		hq.equal(north.shown(neverSent).Field("cancel_requested_at"), replacement.shown(neverSent).Field("cancel_requested_at"))
+	})
+}
+
+func TestAReplacedBoxWithAWrongClockKeepsAKeyForItsWindow(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		north.step(-400 * 24 * time.Hour)
+		order := north.alice.Post("/orders", "k", anOrder).WantFirst(201)
+		north.sync()
+
+		replacement := hq.newBranch("north")
+		replacement.sync()
+		replacement.advance(23 * time.Hour)
+		hq.equal(replacement.alice.Post("/orders", "k", anOrder).Body, order.Body)
+		replacement.advance(2 * time.Hour)
+		replacement.order("k", anOrder)
+	})
+}
+
+func TestAReplacedBoxGetsTheOriginalOfALiveDuplicateHoweverOld(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		original := north.order("1", withReference(anOrder, "A"))
+		north.sync()
+		hq.decide(original, "accepted", "filled")
+		hq.advance(25 * time.Hour)
+
+		second := hq.newBranch("north")
+		duplicate := second.order("2", withReference(anOrder, "A"))
+		second.sync()
+		third := hq.newBranch("north")
+		third.sync()
+		for _, b := range []*branch{second, third} {
+			b.wantStatus(duplicate, "duplicate")
+			b.wantFoundByReference("A", original)
+			hq.equal(b.alice.Post("/orders/"+duplicate+"/cancel", "c", "").WantProblem(422, "invalid_transition").Field("current_status"), "filled")
+		}
+	})
+}
+
+func TestWhatComesDownLeavesABoxsOwnOrdersAlone(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		shared := north.order("k", withReference(anOrder, "A"))
+		north.sync()
+
+		second := hq.unjoinedBranch("north")
+		own := second.alice.Post("/orders", "k", withReference(anotherOrder, "A")).WantFirst(201)
+		hq.must(second.join())
+		second.sync()
+		hq.equal(second.shown(shared).Field("client_order_id"), "A")
+		second.wantFoundByReference("A", own.Field("id"))
+		second.alice.Post("/orders", "k", withReference(anotherOrder, "A")).WantReplayOf(own)
+	})
+}
+
+func TestARestoredBoxCatchesUpAndDoublesNothing(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		unsentInBackup := north.order("1", anOrder)
+		restore := north.backUp()
+		later := north.alice.Post("/orders", "2", anOrder).WantFirst(201)
+		retried := north.order("3", anOrder)
+		north.sync()
+		hq.decide(unsentInBackup, "accepted", "filled")
+		north.sync()
+
+		restore()
+		retry := north.order("3", anOrder)
+		north.sync()
+		hq.wantEvents(unsentInBackup, "created", "accepted", "filled")
+		north.wantStatus(unsentInBackup, "filled")
+		north.alice.Post("/orders", "2", anOrder).WantReplayOf(later)
+		hq.equal(north.shown(retry).Field("duplicate_of"), retried)
+	})
+}
+
+func TestARestoredOfficeGetsBackWhatItsBoxesKnow(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		advanced := north.order("advanced", anOrder)
+		disputed := north.order("disputed", anOrder)
+		north.sync()
+		restore := hq.backUp()
+
+		forgottenNew := north.order("new", anOrder)
+		forgottenRejected := north.order("rejected", anOrder)
+		forgottenFilled := north.order("filled", anOrder)
+		north.sync()
+		hq.operator.Put("/admin/orders/"+forgottenRejected+"/status", `{"status":"rejected","reason":"no funds"}`).Want(200)
+		for _, id := range []string{advanced, disputed, forgottenFilled} {
+			hq.decide(id, "accepted", "filled")
+		}
+		north.sync()
+
+		restore()
+		hq.operator.Put("/admin/market", `{"open":false}`).Want(200)
+		// The office gives again all the change numbers that the box has seen.
+		for range 20 {
+			hq.decide(disputed, "cancelled")
+		}
+		north.sync()
+
+		hq.wantEvents(advanced, "created", "filled")
+		hq.wantEvents(forgottenFilled, "filled")
+		hq.wantEvents(forgottenNew, "created")
+		hq.equal(hq.shown(forgottenRejected).Field("reason"), "no funds")
+		for _, s := range []*site{hq, north.site} {
+			s.wantStatus(disputed, "cancelled")
+			s.equal(s.errorsNaming(disputed), 1)
+			s.equal(s.errorsNaming(advanced), 0)
+		}
+		north.wantEvents(advanced, "created", "filled")
+		hq.equal(north.operator.Get("/admin/office").Field("waiting"), 0)
+	})
+}
+
+func TestARestoreDuringARequestIsNoticed(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		restore := hq.backUp()
+		id := north.order("k", anOrder)
+		hq.db.aroundNextWrite(func(write func() error) error {
+			defer restore()
+			return write()
+		})
+		north.sync()
+		hq.wantEvents(id, "created")
+	})
+}
+
+func TestLosersThatReturnFirstDoNotDisplaceTheirOriginal(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		second := hq.newBranch("north")
+		restore := hq.backUp()
+		stillNew := north.order("1", withReference(anOrder, "A"))
+		filled := north.order("2", withReference(anOrder, "B"))
+		north.sync()
+		hq.decide(filled, "accepted", "filled")
+
+		rejected := second.order("3", withReference(anotherOrder, "A"))
+		duplicate := second.order("2", withReference(anOrder, "B"))
+		second.alice.Post("/orders/"+duplicate+"/cancel", "c", "").WantFirst(202)
+		second.sync()
+
+		restore()
+		second.sync()
+		hq.wantEvents(rejected, "rejected")
+		hq.wantEvents(duplicate, "duplicate")
+		hq.wantEvents(stillNew, "created")
+		hq.wantEvents(filled, "filled")
+		hq.wantFoundByReference("A", stillNew)
+		hq.wantFoundByReference("B", filled)
+	})
+}
+
+func TestARetryThatARestoredOfficeTookForNewIsCaughtOrReported(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		restore := hq.backUp()
+		stillNew := north.order("1", anOrder)
+		filled := north.order("2", anOrder)
+		north.sync()
+		hq.decide(filled, "accepted", "filled")
+		north.sync()
+
+		restore()
+		second := hq.newBranch("north")
+		retry := second.order("1", anOrder)
+		second.order("2", anOrder)
+		second.sync()
+		north.sync()
+		hq.equal(hq.shown(stillNew).Field("duplicate_of"), retry)
+		hq.wantStatus(filled, "filled")
+		hq.equal(hq.errorsNaming(filled), 1)
+	})
+}
+
+func TestTwoOrdersNeverEndAsDuplicatesOfEachOther(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		second := hq.newBranch("north")
+		first := north.order("k", anOrder)
+		retry := second.order("k", anOrder)
+		restoreOffice := hq.backUp()
+		north.sync()
+		second.sync()
+
+		// The restored office meets them in the other order, as backups of the boxes would send them.
+		backups := hq.rawBox("north")
+		unsent := map[any]record{}
+		for _, r := range backups.offer().Objects {
+			unsent[r["id"]] = r.with("status", "new").with("duplicate_of", "").with("proof", "")
+		}
+		restoreOffice()
+		backups.offer(unsent[retry], unsent[first])
+		second.sync()
+		for _, s := range []*site{hq, second.site} {
+			s.wantStatus(first, "duplicate")
+			s.wantStatus(retry, "new")
+			s.equal(s.errorsNaming(retry), 1)
+		}
+	})
+}
+
+// retain has retention delete all that is older than a day, and waits until it has.
+func (s *site) retain(wantEvents int) {
+	s.advance(48 * time.Hour)
+	policy := retention.Policy{Retain: 24 * time.Hour, RetainOpen: 24 * time.Hour, Kinds: kinds()}
+	ctx, cancel := context.WithCancel(s.Context())
+	var running sync.WaitGroup
+	running.Go(func() { policy.Run(ctx, s.db, zerolog.Nop()) })
+	defer running.Wait()
+	defer cancel()
+	apitest.Eventually(s.T, "retention is done", func() bool {
+		var events, ownOrders int
+		s.must(s.db.QueryRow(`SELECT (SELECT count(*) FROM events),
+			(SELECT count(*) FROM orders WHERE id NOT IN (SELECT object_id FROM shared_objects))`).Scan(&events, &ownOrders))
+		return events == wantEvents && ownOrders == 0
+	})
+}
+
+// addDestinationThatHasAll lets --retain-open delete whatever it may.
+func (s *site) addDestinationThatHasAll() {
+	_, err := delivery.Add(s.db, "workers", delivery.Settings{URL: "http://127.0.0.1:1", From: "start"})
+	s.must(err)
+	s.exec(`UPDATE destinations SET position = (SELECT max(id) FROM events)`)
+}
+
+func TestRetentionKeepsWhatTheOtherEndMayNeed(t *testing.T) {
+	apitest.SkipIfShort(t)
+	onEachDatabase(t, func(hq *site) {
+		north := hq.unjoinedBranch("north")
+		north.order("own", anOrder)
+		hq.must(north.join())
+		finished := north.order("finished", anOrder)
+		unfinished := north.order("unfinished", anOrder)
+		lacking := north.order("lacking", anOrder)
+		invalid := north.order("invalid", anOrder)
+		north.exec(`UPDATE orders SET currency = 'XQQ' WHERE id = '` + invalid + `'`)
+		north.sync()
+		hq.decide(finished, "rejected")
+		hq.decide(lacking, "rejected")
+		north.sync()
+		north.must(north.db.Write(func(tx db.Tx) error { // as after a restore of the office
+			return tx.Exec(`INSERT INTO outbox SELECT arrival, 1, '' FROM shared_objects WHERE object_id = $1`, lacking)
+		}))
+		hq.order("own", anOrder)
+
+		hq.addDestinationThatHasAll()
+		hq.retain(0)
+		for _, id := range []string{finished, unfinished, lacking} {
+			hq.shown(id)
+		}
+
+		north.addDestinationThatHasAll()
+		north.retain(2)
+		north.alice.Get("/orders/" + finished).Want(http.StatusNotFound)
+		for _, id := range []string{unfinished, lacking, invalid} {
+			north.shown(id)
+		}
+
+		// A decision does not depend on the office's events, which are gone.
+		hq.decide(unfinished, "accepted")
+		hq.exec(`UPDATE destinations SET position = (SELECT max(id) FROM events)`)
+		hq.retain(0)
+		north.sync()
+		north.wantStatus(unfinished, "accepted")
+	})
+}
