@@ -76,8 +76,13 @@ func (q *Queue[T]) DoFor(clientID int64, work T) error {
 		return <-job.result
 	}
 	if q.Timeout > 0 {
-		timer := time.AfterFunc(q.Timeout, func() { q.expire(job) })
-		defer timer.Stop()
+		// Not time.AfterFunc: even once stopped, it can keep the job in memory until it is due.
+		select {
+		case err := <-job.result:
+			return err
+		case <-time.After(q.Timeout):
+			q.expire(job)
+		}
 	}
 	return <-job.result
 }

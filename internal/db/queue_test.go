@@ -2,11 +2,13 @@ package db
 
 import (
 	"errors"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
+	"weak"
 
 	"github.com/google/uuid"
 )
@@ -75,6 +77,30 @@ func TestOnlyAJobThatNoWorkerHasTakenTimesOut(t *testing.T) {
 		synctest.Wait()
 		if results[0] != nil || results[1] != nil || !errors.Is(results[2], ErrUnavailable) || q.Waiting() != 0 {
 			t.Errorf("got %v", results)
+		}
+	})
+}
+
+func TestAFinishedJobIsNotKeptInMemoryUntilItsTimeout(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		// Go removes stopped timers only when they are many beside those that run,
+		// and a server has one running for each connection.
+		for range 100 {
+			defer time.AfterFunc(time.Second, func() {}).Stop()
+		}
+		q := Queue[*[1024]byte]{Timeout: time.Hour}
+		work := new([1024]byte)
+		watched := weak.Make(work)
+		go func(work *[1024]byte) { _ = q.Do(work) }(work)
+		synctest.Wait()
+		for range 100 {
+			defer time.AfterFunc(2*time.Hour, func() {}).Stop()
+		}
+		q.Add(func(j *Job[*[1024]byte]) { j.Finish(nil) })
+		synctest.Wait()
+		runtime.GC()
+		if watched.Value() != nil {
+			t.Error("the job's work is still reachable")
 		}
 	})
 }
