@@ -88,10 +88,10 @@ type workerPool struct {
 	freeAt []time.Time   // of each worker
 }
 
-func (l *life) drawWorkers(slowest time.Duration) *workerPool {
+func (l *life) drawWorkers(slowest time.Duration, queues bool) *workerPool {
 	return &workerPool{
 		work:   l.logUniform(50*time.Millisecond, slowest),
-		queues: l.dice.Chance(0.4),
+		queues: queues,
 		freeAt: make([]time.Time, 1+l.dice.IntN(1+l.dice.IntN(4))),
 	}
 }

@@ -46,11 +46,13 @@ func (l *life) randomFailures(status int) {
 
 // fewWorkers: a backlog goes nearly as fast as one request at a time, with few repeats.
 func (l *life) fewWorkers(status int) {
-	b := behavior{status: status, workers: l.drawWorkers(12 * time.Second)}
-	l.Tell("trial: a backlog for a receiver with %v", b)
-	l.hq.receiver.set(b)
-	backlog := l.goodOrders(120)
-	l.demandPace(backlog, l.hq.oneAtATime(backlog, b.workers.work)*3/2, 1.25)
+	for _, queues := range []bool{false, true} {
+		b := behavior{status: status, workers: l.drawWorkers(12*time.Second, queues)}
+		l.Tell("trial: a backlog for a receiver with %v", b)
+		l.hq.receiver.set(b)
+		backlog := l.goodOrders(120)
+		l.demandPace(backlog, l.hq.oneAtATime(backlog, b.workers.work)*3/2, 1.25)
+	}
 }
 
 // thinLink: the same bounds hold where the link is the narrow part.

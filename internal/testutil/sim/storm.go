@@ -79,7 +79,7 @@ func (l *life) injectFault(d *destination) {
 	case 10:
 		b.failureRate = l.dice.Float64()
 	case 11:
-		b.workers = l.drawWorkers(3 * time.Second)
+		b.workers = l.drawWorkers(3*time.Second, l.dice.Chance(0.5))
 	case 12:
 		b.limit = l.drawRateLimit(l.logUniform(100*time.Millisecond, time.Minute))
 	}
