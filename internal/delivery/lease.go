@@ -16,7 +16,8 @@ import (
 
 const (
 	// A standby asks this often whether the holder lives, and waits this long for the answer.
-	challengeWait = 4 * time.Second
+	challengeEvery = 2 * time.Second
+	challengeWait  = 4 * time.Second
 
 	// A holder starts requests for this long after it last saw itself in the row. That
 	// is less than challengeWait, so two servers never send at once.
@@ -118,11 +119,15 @@ func (l *lease) step(row leaseRow, now time.Time) (bool, error) {
 		l.waitingSince = time.Now()
 		return false, nil
 	}
-	if now.Sub(l.waitingSince) < challengeWait {
-		return false, nil
-	}
+	waited := now.Sub(l.waitingSince)
 	if row.challenge != "" {
+		if waited < challengeWait {
+			return false, nil
+		}
 		return l.take(row, now) // the holder has not answered
+	}
+	if waited < challengeEvery {
+		return false, nil
 	}
 	l.challenge = rand.Text()
 	_, err := l.compareAndSwap(row, row.holder, l.challenge)

@@ -34,8 +34,11 @@ func TestARivalTakesOverOnlyFromASenderThatDoesNotAnswer(t *testing.T) {
 			t.Error("the sender, and no other, may send")
 		}
 		for range 3 {
-			b.look(rival, wait, false) // it asks
-			b.look(sender, 0, true)    // and is answered
+			b.look(rival, challengeEvery, false)
+			if b.row().challenge == "" {
+				t.Fatal("the rival has not asked")
+			}
+			b.look(sender, 0, true) // which answers
 		}
 		b.look(rival, wait, false)
 		b.look(rival, -time.Hour, false) // it has not waited yet
