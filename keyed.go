@@ -1,6 +1,8 @@
 package main
 
 import (
+	"bytes"
+
 	"orderd/internal/db"
 	"orderd/internal/fields"
 	"orderd/internal/web"
@@ -29,6 +31,23 @@ func newRequest(c *web.Call, p payload) request {
 
 // keyed serves an endpoint that needs an Idempotency-Key.
 func (s *server) keyed(e endpoint) handler {
+	return s.keyedBy(fingerprint, e)
+}
+
+// keyedNoBody is keyed for an endpoint that needs no body. It takes the body null for
+// an empty one, because that is how axios sends a POST without data.
+func (s *server) keyedNoBody(e endpoint) handler {
+	parse := func(body []byte) (payload, error) {
+		if string(bytes.Trim(body, jsonSpace)) == "null" {
+			return fingerprint(nil)
+		}
+		return fingerprint(body)
+	}
+	return s.keyedBy(parse, e)
+}
+
+// keyedBy reads the key, reads the body with parse, and serves the request once.
+func (s *server) keyedBy(parse func([]byte) (payload, error), e endpoint) handler {
 	return s.largeBodies.Limit(func(c *web.Call) error {
 		// A query is refused, because the key is not bound to it.
 		if err := c.NoQuery(); err != nil {
@@ -38,7 +57,7 @@ func (s *server) keyed(e endpoint) handler {
 		if err != nil {
 			return err
 		}
-		p, err := web.ReadJSON(c, fingerprint)
+		p, err := web.ReadJSON(c, parse)
 		if err != nil {
 			return err
 		}

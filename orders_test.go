@@ -175,6 +175,29 @@ func TestACancelTakesNoFields(t *testing.T) {
 	})
 }
 
+func TestOnlyACancelTakesNullForAnEmptyBody(t *testing.T) {
+	onEachDatabase(t, func(s *site) {
+		bodies := []string{"null", "", "{}", " null\r\n", "\ufeffnull"}
+		for i, body := range bodies {
+			cancel := s.alice.Post("/orders", fmt.Sprint("order", i), anOrder).Want(201).Location() + "/cancel"
+			key := fmt.Sprint("cancel", i)
+			first := s.alice.Post(cancel, key, body).WantFirst(200)
+			for _, retry := range bodies {
+				s.alice.Post(cancel, key, retry).WantReplayOf(first)
+			}
+		}
+
+		order := s.alice.Post("/orders", "k", anOrder).Want(201).Location()
+		for _, body := range []string{`"null"`, "NULL", "null null", "[null]", "false"} {
+			s.alice.Post(order+"/cancel", "c", body).WantProblem(400, "invalid_json")
+		}
+		s.alice.Post("/orders", "c", "null").WantProblem(400, "invalid_json")
+		s.alice.Post("/withdrawals", "c", "null").WantProblem(400, "invalid_json")
+		s.operator.Put("/admin"+order+"/status", "null").WantProblem(400, "invalid_json")
+		s.operator.Put("/admin/market", "null").WantProblem(400, "invalid_json")
+	})
+}
+
 func TestWhatEachClosingStops(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
 		keys := 0

@@ -66,7 +66,7 @@ func (s *server) routes() []route {
 	return []route{
 		{"/orders", client, methods{"POST": s.keyed(placeOrder), "GET": s.List(orders)}},
 		{"/orders/{id}", client, methods{"GET": s.Get(orders)}},
-		{"/orders/{id}/cancel", client, methods{"POST": s.keyed(s.cancel)}},
+		{"/orders/{id}/cancel", client, methods{"POST": s.keyedNoBody(s.cancel)}},
 		{"/withdrawals", client, methods{"POST": s.keyed(requestWithdrawal), "GET": s.List(withdrawals)}},
 		{"/withdrawals/{id}", client, methods{"GET": s.Get(withdrawals)}},
 		{"/events", client, methods{"GET": s.Events}},
