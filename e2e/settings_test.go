@@ -3,7 +3,6 @@
 package e2e
 
 import (
-	"bufio"
 	"fmt"
 	"io"
 	"net"
@@ -54,10 +53,8 @@ func TestAnIdleConnectionIsClosedAndItsAddressIsInTheLog(t *testing.T) {
 	must(t, conn.SetDeadline(time.Now().Add(45*time.Second))) // less than the default timeout
 
 	fmt.Fprint(conn, "GET /healthz HTTP/1.1\r\nHost: x\r\nX-Forwarded-For: 192.0.2.1\r\n\r\n")
-	input := bufio.NewReader(conn)
-	res, err := http.ReadResponse(input, nil)
-	apitest.Read(t, res, err).Want(200)
-	if _, err := input.ReadByte(); err != io.EOF {
+	readAnswer(t, conn).Want(200)
+	if _, err := conn.Read(make([]byte, 1)); err != io.EOF {
 		t.Errorf("got %v, want the connection closed", err)
 	}
 
