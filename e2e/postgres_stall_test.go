@@ -78,9 +78,16 @@ func TestAServerCutOffInMidSentenceHoldsNothingForLong(t *testing.T) {
 				t.Fatalf("the feed does not stop before the event that may yet commit: %v", page)
 			}
 
-			c.blocked(d, healthy, page.Field("next")).WantProblem(503, "unavailable")
-			if again := c.blocked(d, healthy, page.Field("next")); again.Status/100 != 2 {
-				t.Fatalf("got %v", again)
+			got := c.blocked(d, healthy, page.Field("next"))
+			if name == "feed" { // a reader goes on within its request
+				if !strings.Contains(got.Want(200).Body, "later") {
+					t.Fatalf("got %v", got)
+				}
+			} else {
+				got.WantProblem(503, "unavailable")
+				if again := c.blocked(d, healthy, page.Field("next")); again.Status/100 != 2 {
+					t.Fatalf("got %v", again)
+				}
 			}
 			d.audit(healthy)
 		})
@@ -102,7 +109,6 @@ func TestAGapBeforeAStalledWriterStopsNeitherFeedNorDelivery(t *testing.T) {
 		d.cutOff()
 		d.send(healthy.client, "later").Want(201)
 
-		healthy.client.Get("/events").WantProblem(503, "unavailable")
 		if page := healthy.client.Get("/events").Want(200); !strings.Contains(page.Body, "later") {
 			t.Errorf("got %v", page)
 		}

@@ -83,7 +83,7 @@ func (d *DB) afterWrite(err error) error {
 	}
 	if sqlState(err) == queryCanceled {
 		// The write has timed out, perhaps waiting for the locks of a dead server.
-		evictErr := d.evictStalled()
+		evictErr := d.evictStalled(overdueAge)
 		return errors.Join(err, evictErr)
 	}
 	return err

@@ -12,7 +12,6 @@ package postgres
 // blocks nobody, ends with the transaction, and is visible to all servers in pg_locks.
 
 import (
-	"errors"
 	"fmt"
 	"time"
 
@@ -47,15 +46,18 @@ const (
 const (
 	// A reader waits this long for all events to settle, and then takes those that have.
 	settleAllTimeout = 250 * time.Millisecond
-	// If none has, it waits this long, which is more than statement_timeout.
-	settleAnyTimeout = 4 * time.Second
+	// If none has, it evicts a stalled transaction once that is this old. A server
+	// that lives would soon give up on it anyway.
+	evictAge = timeout - time.Second
+
+	maxPollInterval = 200 * time.Millisecond
 )
 
 // Settled implements db.DB. It polls until the transactions that may still add an
 // event below newest have ended.
 func (d *DB) Settled(after, newest int64) (int64, error) {
 	start := time.Now()
-	for time.Since(start) < settleAnyTimeout {
+	for {
 		var lag int64
 		if err := d.QueryRow(lagSQL, newest).Scan(&lag); err != nil {
 			return 0, err
@@ -68,9 +70,14 @@ func (d *DB) Settled(after, newest int64) (int64, error) {
 		if settled > after && waited > settleAllTimeout {
 			return settled, nil
 		}
-		time.Sleep(time.Millisecond + waited/10)
+		if waited > timeout {
+			return 0, fmt.Errorf("%w: a transaction that may add the next event has been open for over %s", db.ErrUnavailable, timeout)
+		}
+		if waited > settleAllTimeout {
+			if err := d.evictStalled(evictAge); err != nil {
+				return 0, err
+			}
+		}
+		time.Sleep(min(time.Millisecond+waited/10, maxPollInterval))
 	}
-	stuck := fmt.Errorf("%w: a transaction that may add the next event has been open for over %s", db.ErrUnavailable, settleAnyTimeout)
-	evictErr := d.evictStalled()
-	return 0, errors.Join(stuck, evictErr)
 }

@@ -10,6 +10,7 @@ package postgres
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 )
@@ -20,10 +21,10 @@ const (
 
 	announceStartSQL = `pg_advisory_xact_lock_shared(` + startClass + `, (` + tenthsSQL + ` % ` + keyRange + `)::int)`
 
-	// oldWritersSQL is the sessions whose write transaction began 2 seconds ago or more.
+	// oldWritersSQL is the sessions whose write transaction began $1 milliseconds ago or more.
 	oldWritersSQL = `pg_stat_activity WHERE usename = current_user AND pid IN (
 		SELECT pid FROM ` + advisoryLocksSQL + ` AND classid = ` + startClass + `::oid
-		AND (` + tenthsSQL + ` - objid::bigint) % ` + keyRange + ` BETWEEN 20 AND ` + keyRange + ` / 2)`
+		AND (` + tenthsSQL + ` - objid::bigint) % ` + keyRange + ` BETWEEN $1::bigint / 100 AND ` + keyRange + ` / 2)`
 )
 
 // A session that looked stalled may go on to commit just before it is ended. If it
@@ -40,10 +41,14 @@ const (
 		FROM ` + oldWritersSQL + ` AND wait_event IN ('ClientRead', 'ClientWrite')`
 )
 
-// evictStalled ends the old write transactions that are waiting for their server.
-func (d *DB) evictStalled() error {
+// A transaction that has made a statement time out is at least this old.
+const overdueAge = 2 * time.Second
+
+// evictStalled ends the write transactions that are at least age old, and are waiting
+// for their server.
+func (d *DB) evictStalled(age time.Duration) error {
 	var evicted int64
-	return d.QueryRow(evictSQL).Scan(&evicted)
+	return d.QueryRow(evictSQL, age.Milliseconds()).Scan(&evicted)
 }
 
 // refuseWhileStandbyIsAway refuses a new connection for writing while a commit is
@@ -51,7 +56,7 @@ func (d *DB) evictStalled() error {
 // orderd has given up on it, and more of them would use up the connection limit.
 func refuseWhileStandbyIsAway(ctx context.Context, conn *pgx.Conn) error {
 	var stuck int64
-	count := newStatement(`SELECT count(*) FROM ` + oldWritersSQL + ` AND wait_event = 'SyncRep'`).scanInto(&stuck)
+	count := newStatement(`SELECT count(*) FROM `+oldWritersSQL+` AND wait_event = 'SyncRep'`, overdueAge.Milliseconds()).scanInto(&stuck)
 	s := session{ctx, conn}
 	if err := s.sendFirst(count); err != nil {
 		return err
