@@ -55,7 +55,7 @@ func (s *site) fillForPlans() []plannedList {
 		SELECT CAST(i AS text), CASE WHEN i <= 10 THEN 2 ELSE 1 END, CASE WHEN i <= 10 THEN 'rejected' ELSE 'new' END, '', i, i,
 			CASE WHEN i = 7 THEN 'seven' ELSE '' END, '', 'buy', '1', '', 'EUR', '', '' FROM n`)
 	always := resource.Always()
-	old := resource.Period{Since: 1000, Until: 1900}
+	old := resource.Period{Since: 1000, Until: 20000}
 	return []plannedList{
 		{resource.Filter{Owner: everyone, Period: always}, "INTEGER PRIMARY KEY (rowid<?)"},
 		{resource.Filter{Owner: everyone, Status: "rejected", Period: always}, "orders_by_status (status=? AND rowid<?"},
@@ -66,6 +66,8 @@ func (s *site) fillForPlans() []plannedList {
 		{resource.Filter{Owner: alice, Reference: "seven", Period: always}, "orders_by_client_order_id (client_order_id=?"},
 		{resource.Filter{Owner: everyone, Status: "new", Reference: "seven", Period: always}, "orders_by_client_order_id (client_order_id=?"},
 		{resource.Filter{Owner: everyone, Period: old}, "orders_by_time (<expr>=? AND created_at>? AND created_at<?)"},
+		{resource.Filter{Owner: everyone, Status: "new", Period: old}, "orders_by_status (status=? AND rowid>? AND rowid<?)"},
+		{resource.Filter{Owner: bob, Period: old}, "orders_by_client (client_id=? AND status=? AND rowid>? AND rowid<?)"},
 		{resource.Filter{Owner: alice, Period: old}, "orders_by_time (<expr>=? AND created_at>? AND created_at<?)"},
 	}
 }

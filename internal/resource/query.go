@@ -25,9 +25,10 @@ func (k Kind) newest(f Filter, seqs SeqRange, n int) (string, []any) {
 	case f.Owner != events.Everyone:
 		text = q.byClient(f)
 	case f.Status != "":
-		text = q.byIndex("status", q.arg(f.Status), q.inRange)
+		// PostgreSQL's index by status is partial, and needs the second condition.
+		text = q.where(`status = ` + q.arg(f.Status) + ` AND status <> '' AND ` + q.inRange)
 	default:
-		text = `SELECT seq FROM ` + k.Table + ` WHERE ` + q.inRange + ` ORDER BY seq DESC LIMIT ` + q.limit
+		text = q.where(q.inRange)
 	}
 	return text, q.args
 }
@@ -46,15 +47,9 @@ func (q *query) arg(value any) string {
 	return fmt.Sprint("$", len(q.args))
 }
 
-// byIndex selects where column equals a placeholder, from the index that starts with
-// that column.
-//
-// "IN ($1, $1)" means "= $1". Given the latter, PostgreSQL would drop the column from
-// the ORDER BY, and might then walk all objects by seq to find a few rare ones.
-func (q *query) byIndex(column, placeholder, condition string) string {
-	return `SELECT seq FROM ` + q.kind.Table +
-		` WHERE ` + column + ` IN (` + placeholder + `, ` + placeholder + `) AND ` + condition +
-		` ORDER BY ` + column + ` DESC, seq DESC LIMIT ` + q.limit
+// where selects the newest objects that meet a condition.
+func (q *query) where(condition string) string {
+	return `SELECT seq FROM ` + q.kind.Table + ` WHERE ` + condition + ` ORDER BY seq DESC LIMIT ` + q.limit
 }
 
 // byClient uses the index on (client_id, status). Without a status to filter by, it
@@ -67,7 +62,7 @@ func (q *query) byClient(f Filter) string {
 	client := q.arg(f.Owner)
 	var parts []string
 	for _, status := range statuses {
-		part := q.byIndex("client_id", client, `status = `+q.arg(status)+` AND `+q.inRange)
+		part := q.where(`client_id = ` + client + ` AND status = ` + q.arg(status) + ` AND ` + q.inRange)
 		parts = append(parts, `SELECT seq FROM (`+part+`) AS part`)
 	}
 	return strings.Join(parts, ` UNION ALL `) + ` ORDER BY seq DESC LIMIT ` + q.limit
