@@ -45,13 +45,11 @@ func (b *bench) desk() {
 		}
 		fmt.Printf("totals took %.2f s at first, and %.2f s at the median\n", seconds[0], median(seconds))
 
-		for _, format := range []string{"csv", "xlsx"} {
-			before := s.memory("VmHWM")
-			start := time.Now()
-			written := s.download("/admin/orders?format=" + format)
-			fmt.Printf("%s: %.0f MiB in %.1f s; the peak of memory went from %.1f to %.1f MiB\n",
-				format, float64(written)/mib, time.Since(start).Seconds(), before, s.memory("VmHWM"))
-		}
+		before := s.memory("VmHWM")
+		start := time.Now()
+		written := s.download("/admin/orders?format=xlsx")
+		fmt.Printf("a spreadsheet of %.0f MiB took %.1f s, and the peak of memory went from %.1f to %.1f MiB\n",
+			float64(written)/mib, time.Since(start).Seconds(), before, s.memory("VmHWM"))
 
 		creates := workload{connections: 1, duration: b.duration}
 		alone := creates.run(s)
