@@ -5,7 +5,7 @@ import { openDetail } from "./detail.js";
 import { $, badge, button, field, fill, h } from "./dom.js";
 import { filters, listQuery, onFilter } from "./filters.js";
 import { fullTime, shortId, shortTime, size, what } from "./format.js";
-import { isCancelPending, KINDS, Moves } from "./moves.js";
+import { isCancelPending, Moves, stage } from "./moves.js";
 import { markShortcut } from "./period.js";
 import { rememberShown } from "./search.js";
 
@@ -50,8 +50,7 @@ class Row {
 
   /** A status only goes forward, so one that is behind comes from a late answer. @param {Item} item */
   show(item) {
-    const { statuses } = KINDS[this.moves.kind];
-    if (statuses.indexOf(item.status) < statuses.indexOf(this.moves.item.status)) return;
+    if (stage(item.status) < stage(this.moves.item.status)) return;
     fill(this.status, badge(item.status), this.note(item));
     this.moves.show(item);
   }

@@ -55,8 +55,8 @@ function describe(kind, item) {
   return facts([
     ["Id", h("span", "mono", item.id)],
     ["Status", h("span", "", badge(item.status), item.decided_by_office && isOpen(item.status) && h("span", "soft small", " The office decides."))],
-    ["Duplicate of", original && button("link mono original", () => openDetail(kind, original), original)],
-    ["Cancel", requested && h("span", "", isCancelPending(item) && badge("paused", "pending"), ` requested ${fullTime(requested)}`)],
+    ["Duplicate of", original && button("link mono original", () => openDetail(kind, original), shortId(original))],
+    ["Cancel", requested && h("span", "", isCancelPending(item) && badge("paused", "pending"), h("span", "soft small block", `Requested ${fullTime(requested)}`))],
     ["Reason", item.reason && h("span", "prose", item.reason)],
     ["Client", item.client_id],
     ["Taken by the box", item.taken_at && fullTime(item.taken_at)],

@@ -25,8 +25,17 @@ export const KINDS = {
   },
 };
 
+const OPEN_STATUSES = ["new", "accepted"];
+
 /** Whether an object with this status is unfinished. @param {string} status */
-export const isOpen = (status) => status === "new" || status === "accepted";
+export const isOpen = (status) => OPEN_STATUSES.includes(status);
+
+/**
+ * How far along a status is. The final ones are equal, since a restored office can
+ * replace one with another on a box.
+ * @param {string} status
+ */
+export const stage = (status) => (isOpen(status) ? OPEN_STATUSES.indexOf(status) : OPEN_STATUSES.length);
 
 /** Whether a box has asked its office to cancel, and has no decision yet. @param {Item} item */
 export const isCancelPending = (item) => Boolean(item.cancel_requested_at) && isOpen(item.status);

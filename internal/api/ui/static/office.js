@@ -2,7 +2,7 @@
 
 import { call, serverNow } from "./api.js";
 import { $, badge, facts, fill, h } from "./dom.js";
-import { duration, plural } from "./format.js";
+import { count, duration, plural } from "./format.js";
 
 /**
  * @typedef {object} Link
@@ -34,8 +34,8 @@ export async function readOffice() {
 
 /** @param {Link} link */
 function state({ waiting, synced_at: synced, last_error: error }) {
-  if (error) return badge("failed", waiting ? `failing, ${plural(waiting, "change")} to send` : "failing");
-  if (waiting) return badge("pending", `sending ${plural(waiting, "change")}`);
+  if (error) return badge("failed", waiting ? `failing, ${count(waiting)} waiting` : "failing");
+  if (waiting) return badge("pending", `${count(waiting)} waiting`);
   return synced ? badge("open", "up to date") : badge("pending", "connecting");
 }
 
