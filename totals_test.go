@@ -160,7 +160,7 @@ func TestTotalsStopWhenTheirCallerHasLeft(t *testing.T) {
 		request.Header.Set("Authorization", "Bearer "+s.operator.Token)
 		response := httptest.NewRecorder()
 		s.server.Load().handler().ServeHTTP(response, request)
-		apitest.Read(s.T, response.Result(), nil).WantProblem(503, "unavailable") //nolint:bodyclose // Read closes it
+		apitest.Read(s.T, response.Result(), nil).WantProblem(503, "unavailable")
 		s.equal(strings.Contains(s.log.String(), `"level":"error"`), false)
 	})
 }

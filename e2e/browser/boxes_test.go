@@ -17,11 +17,11 @@ import (
 	"orderd/internal/testutil/apitest"
 )
 
-// join makes the server a box of the office.
-func (s *server) join(office *server, name string) {
+// join makes the server the office's box "north".
+func (s *server) join(office *server) {
 	s.t.Helper()
 	file := filepath.Join(s.t.TempDir(), "box.token")
-	must(s.t, os.WriteFile(file, []byte(office.command("token", "add", "--box", name)), 0o600))
+	must(s.t, os.WriteFile(file, []byte(office.command("token", "add", "--box", "north")), 0o600))
 	s.command("office", "join", office.url, "--token-file", file)
 }
 
@@ -35,7 +35,7 @@ func TestBoxShowsItsLinkAndLeavesDecisionsToTheOffice(t *testing.T) {
 	b := newTab(t)
 	office, box := serve(t), serve(t)
 	own := place(box.alice, "before joining", apitest.Order)
-	box.join(office, "north")
+	box.join(office)
 	shared := place(box.alice, "after joining", apitest.Order)
 	apitest.Eventually(t, "the order reaches the office", func() bool { return office.ops.Get("/admin/orders/"+shared).Status == 200 })
 
@@ -79,8 +79,8 @@ func (b tab) wantMoves(within string, n int) {
 func TestDuplicateLeadsToItsOriginalOnBothEnds(t *testing.T) {
 	b := newTab(t)
 	office, lost, spare := serve(t), serve(t), serve(t)
-	lost.join(office, "north")
-	spare.join(office, "north")
+	lost.join(office)
+	spare.join(office)
 	spare.kill()
 	original := place(lost.alice, "a", referenced("A-1"))
 	apitest.Eventually(t, "the order reaches the office", func() bool { return office.ops.Get("/admin/orders/"+original).Status == 200 })
@@ -121,7 +121,7 @@ func TestOfficeListsItsBoxes(t *testing.T) {
 	b.count("#boxes, #office", 0)
 
 	office.command("token", "add", "--box", "south")
-	box.join(office, "north")
+	box.join(office)
 	id := place(box.alice, "a", apitest.Order)
 	b.see("#boxes", "1 of 2 needs attention", "south never heard", "north in touch Seen")
 	b.see(row(id), "north:alice")

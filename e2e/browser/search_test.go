@@ -17,7 +17,7 @@ import (
 func shortID(id string) string { return id[len(id)-8:] }
 
 func referenced(reference string) string {
-	return orderOf("buy", "EUR", `"amount":"1","client_order_id":`+strconv.Quote(reference))
+	return orderOf("EUR", `"amount":"1","client_order_id":`+strconv.Quote(reference))
 }
 
 func (b tab) search(text string) {

@@ -20,9 +20,9 @@ import (
 
 func tile(status string) string { return fmt.Sprintf(`.tile[value="%s"]`, status) }
 
-// orderOf is an order's body. more has its size, and any other members.
-func orderOf(side, currency, more string) string {
-	return fmt.Sprintf(`{"instrument":"US0378331005","side":%q,"currency":%q,%s}`, side, currency, more)
+// orderOf is the body of an order to buy. more has its size, and any other members.
+func orderOf(currency, more string) string {
+	return fmt.Sprintf(`{"instrument":"US0378331005","side":"buy","currency":%q,%s}`, currency, more)
 }
 
 func (s *server) move(id string, statuses ...string) {
@@ -44,8 +44,8 @@ func TestTotalsAreExactAndAPressOnOneFiltersTheList(t *testing.T) {
 	b.liveFarFromMidnight()
 	first := place(s.alice, "a", awkwardOrder)
 	second := place(s.bob, "b", awkwardOrder)
-	filled := place(s.alice, "c", orderOf("buy", "KWD", `"amount":"25.5"`))
-	byQuantity := place(s.alice, "d", orderOf("buy", "JPY", `"quantity":"1.125"`))
+	filled := place(s.alice, "c", orderOf("KWD", `"amount":"25.5"`))
+	byQuantity := place(s.alice, "d", orderOf("JPY", `"quantity":"1.125"`))
 	s.move(filled, "accepted", "filled")
 	s.alice.Post("/withdrawals", "w", apitest.Withdrawal).Want(201)
 
@@ -97,7 +97,7 @@ func TestTotalsFollowEventsAtRestsAndDoNotMoveTheList(t *testing.T) {
 
 	// The page sees each of these as an event of its own.
 	for i, currency := range []string{"USD", "GBP", "CHF", "JPY", "KWD", "SEK"} {
-		id := place(s.alice, strconv.Itoa(i), orderOf("buy", currency, `"amount":"1"`))
+		id := place(s.alice, strconv.Itoa(i), orderOf(currency, `"amount":"1"`))
 		b.count(row(id), 1)
 	}
 	b.see(tile("new"), "new 7", "and 5 more")

@@ -119,7 +119,8 @@ func TestLibreOfficeOpensEverySheetAndNoWorkbookThatBrokeOff(t *testing.T) {
 	table := tableOf(t, []string{"id", "metadata"}, object{"id": "a"}, object{"id": "b"}, object{"id": "c", "metadata": long})
 	whole := encode(t, xlsxFormat(3), table)
 	office.save("whole.xlsx", whole)
-	office.save("broken.xlsx", whole[:bytes.Index(whole, []byte("xl/styles.xml"))]) // has every row
+	everyRow, _, _ := bytes.Cut(whole, []byte("xl/styles.xml"))
+	office.save("broken.xlsx", everyRow)
 	office.convert("whole.xlsx", "broken.xlsx")
 
 	if got := office.read("whole-orders.csv"); got != "\"id\",\"metadata\"\n\"a\",\n\"b\",\n" {
