@@ -72,8 +72,8 @@ func (f *fleet) caller(turn int) apitest.Caller {
 	return f.servers[i].client
 }
 
-// sendUntil posts an order again and again until ctx ends. It does not wait for a
-// server that is cut off, but the WaitGroup does.
+// sendUntil calls send again and again until ctx ends. It does not wait long for a
+// server that is cut off; all counts the calls that are still under way.
 func (f *fleet) sendUntil(ctx context.Context, all *sync.WaitGroup, send func(c apitest.Caller, n int)) {
 	all.Go(func() {
 		for n := 0; ctx.Err() == nil; n++ {
@@ -146,6 +146,7 @@ func TestEveryAcknowledgedEventArrivesSoonAfterTheLastFault(t *testing.T) {
 	t.Parallel()
 	const faults, bound = 5, 10 * time.Second
 	seed, _ := strconv.ParseUint(os.Getenv("ORDERD_TEST_SEED"), 10, 64)
+	t.Logf("seed %d", seed)
 	dice := rand.New(rand.NewPCG(seed, 0))
 
 	d, receiver := deploy(t, pgtest.URL(t)), newOffice(t)

@@ -30,6 +30,8 @@ func awaitTrue(t *testing.T, conn *pgx.Conn, what, query string) {
 func TestAMoveByLogicalReplicationUnderARunningServerLosesNoOrder(t *testing.T) {
 	apitest.SkipIfShort(t)
 	t.Parallel()
+	apitest.NeedProgram(t, "pg_dump")
+	apitest.NeedProgram(t, "psql")
 	source, target := startCluster(t), startCluster(t)
 	pgtest.Exec(t, pgtest.Connect(t, urlOf(source)), `ALTER SYSTEM SET wal_level = logical`)
 	source.ctl("restart", "-w", "-l", source.dir+"/log")
