@@ -27,9 +27,7 @@ type terminal struct {
 }
 
 func newTerminal(t *testing.T) *terminal {
-	if testing.Short() {
-		t.Skip("runs the built binary")
-	}
+	apitest.SkipIfShort(t)
 	apitest.NeedProgram(t, "curl")
 	term := &terminal{t: t, dir: t.TempDir(), addresses: map[string]string{}}
 	// This process keeps the group's id from being reused before the cleanup.
@@ -105,6 +103,11 @@ func (term *terminal) follow(page string) {
 func TestTheFirstTutorial(t *testing.T) {
 	t.Parallel()
 	newTerminal(t).follow("docs/tutorial.md")
+}
+
+func TestTheOfficeTutorial(t *testing.T) {
+	t.Parallel()
+	newTerminal(t).follow("docs/office.md")
 }
 
 func TestTheBackupAndRestorePagesCommands(t *testing.T) {
