@@ -230,7 +230,6 @@ func TestAFullQueueRefusesAtOnceAndCloseCommitsTheRest(t *testing.T) {
 
 func TestWritesBehindAStalledCommitAreSentAway(t *testing.T) {
 	apitest.SkipIfShort(t)
-	t.Parallel() // it only waits
 	d := newDB(t)
 	release, results := hold(d, insert("a"))
 	if err := <-results[0]; !errors.Is(err, db.ErrUnavailable) {
