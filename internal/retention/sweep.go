@@ -22,7 +22,7 @@ const (
 
 	// While a snapshot is open, as during a pg_dump, PostgreSQL keeps deleted rows in
 	// its indexes, and a batch that starts at the oldest row has to step over them all.
-	// So a sweep rests at least this many times as long as its first batch took. That
+	// So a sweep's period is at least this many times what its first batch took. That
 	// costs no space, since none can be freed until the snapshot is closed.
 	restPerFirstBatch = 50
 )

@@ -53,9 +53,9 @@ func TestASweepWhoseStartIsSlowRestsLonger(t *testing.T) {
 		ctx, stop := context.WithCancel(t.Context())
 		defer stop()
 		go s.Run(ctx, noDB{}, func(int64, error) {})
-		time.Sleep(10 * time.Minute)
+		time.Sleep(590 * time.Second) // in the middle of a rest
 		if got := passes.Load(); got != 12 {
-			t.Errorf("%d passes of a second each in 10 minutes, want 12", got)
+			t.Errorf("%d passes of a second each in 590 seconds, want 12", got)
 		}
 	})
 }
