@@ -260,11 +260,11 @@ func TestCopyMovesADeployment(t *testing.T) {
 }
 
 // wantSameColumns fails when one schema has gained something and the other not.
-// Each database keeps its clock in its own way.
+// Each database keeps its clock and its sequences in its own way.
 func wantSameColumns(t *testing.T, d *deployment, postgresURL string) {
 	var inSQLite, inPostgres string
 	must(t, d.sqlite().QueryRow(`SELECT group_concat(t.name || '.' || c.name, ' ' ORDER BY t.name, c.name)
-		FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table' AND t.name <> 'clock'`).Scan(&inSQLite))
+		FROM sqlite_schema t, pragma_table_info(t.name) c WHERE t.type = 'table' AND t.name NOT IN ('clock', 'sqlite_sequence')`).Scan(&inSQLite))
 	must(t, pgtest.Connect(t, postgresURL).QueryRow(t.Context(), `
 		SELECT string_agg(table_name || '.' || column_name, ' ' ORDER BY table_name, column_name)
 		FROM information_schema.columns WHERE table_schema = current_schema() AND table_name NOT IN ('clock', 'orderd_format')`).Scan(&inPostgres))
