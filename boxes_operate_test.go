@@ -107,6 +107,9 @@ func TestLeaveWaitsForUnfinishedObjectsUnlessForced(t *testing.T) {
 		north.sync()
 		hq.decide(finished, "rejected")
 		north.sync()
+		north.exec(`INSERT INTO outbox SELECT arrival, 1, '' FROM shared_objects`) // as after a restore of the office
+		north.command(1, "not yet at the office: 1", "office", "leave")
+		north.sync()
 		north.command(0, "", "office", "leave")
 		north.operator.Get("/admin/office").Want(404)
 
@@ -285,5 +288,36 @@ func TestOverlappingRequestsOnTwoServersAnnounceEachKeyOnce(t *testing.T) {
 				return strings.Count(b.alice.Get("/orders?status=accepted").Body, `"id"`) == keys
 			})
 		}
+	})
+}
+
+// fullDisk is a database that reports no room for clients' writes.
+type fullDisk struct{ db.DB }
+
+func (fullDisk) Stats() db.Stats { return db.Stats{Room: new(int64)} }
+
+func TestABoxWithAFullDiskSendsAndTakesStatusesButFetchesLater(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		second := hq.newBranch("north")
+		decided := second.order("1", anOrder)
+		second.sync()
+		elsewhere := north.order("2", anOrder)
+		north.sync()
+		hq.decide(decided, "rejected")
+		unsent := second.order("3", anOrder)
+
+		second.server.Load().Box = office.NewBox(fullDisk{second.db}, kinds(), testMachine(), zerolog.Nop())
+		disconnect := second.connect()
+		apitest.Eventually(hq.T, "the box reports its disk", func() bool {
+			return strings.Contains(second.operator.Get("/admin/office").Field("last_error"), "disk is full")
+		})
+		disconnect()
+		hq.wantStatus(unsent, "new")
+		second.wantStatus(decided, "rejected")
+		second.alice.Get("/orders/" + elsewhere).Want(404)
+
+		second.startBox()
+		second.sync()
+		second.wantStatus(elsewhere, "new")
 	})
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/google/uuid"
 
 	"orderd/internal/auth"
+	"orderd/internal/db"
 	"orderd/internal/testutil/apitest"
 )
 
@@ -285,7 +286,9 @@ func TestOnlyTheOfficesOwnAnswerCounts(t *testing.T) {
 		"a proxy's error": func(w http.ResponseWriter, _ *http.Request, _ string) { w.WriteHeader(400) },
 		"a cached answer": func(w http.ResponseWriter, _ *http.Request, id string) { fmt.Fprintf(w, cached, id) },
 		"an echo":         func(w http.ResponseWriter, r *http.Request, _ string) { _, _ = io.Copy(w, r.Body) },
-		"a redirect":      func(w http.ResponseWriter, r *http.Request, _ string) { http.Redirect(w, r, "/sync?followed", 307) },
+		"a redirect": func(w http.ResponseWriter, r *http.Request, _ string) {
+			http.Redirect(w, r, "/sync?followed", http.StatusTemporaryRedirect)
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -312,4 +315,28 @@ func TestOnlyTheOfficesOwnAnswerCounts(t *testing.T) {
 			hq.equal(north.operator.Get("/admin/office").Field("last_error"), "")
 		})
 	}
+}
+
+func TestATokenRevokedDuringALongPollHearsNothingMore(t *testing.T) {
+	onEachDatabase(t, func(hq *site) {
+		north := hq.rawBox("north")
+		id := uuid.NewString()
+		north.offer(newRecord(id, "k"))
+		var place struct {
+			Newest json.RawMessage
+			Cursor int
+		}
+		north.Do("POST", "/sync", `{"version":1}`).Decode(&place)
+
+		polled := make(chan answer, 1)
+		poll := fmt.Sprintf(`{"version":1,"newest":%s,"cursor":%d,"wait":45,"report":{"waiting":7}}`, place.Newest, place.Cursor)
+		go func() { polled <- north.Do("POST", "/sync", poll) }()
+		apitest.Eventually(hq.T, "the poll is heard", func() bool {
+			return strings.Contains(hq.operator.Get("/admin/boxes").Body, `"waiting":7`)
+		})
+		hq.must(hq.db.Write(func(tx db.Tx) error { return auth.Revoke(tx, north.Token) }))
+		hq.advance(time.Second)
+		hq.decide(id, "accepted")
+		(<-polled).WantProblem(401, "unauthorized")
+	})
 }

@@ -119,8 +119,9 @@ func (p *application) takeChange(r record) error {
 // receive stores an object that this box has lost, or that another took under its name.
 func (p *application) receive(kind resource.Kind, r record) error {
 	// An object that the box made its own by leaving stays its own, should it join again.
-	own, err := p.kinds.exists(p.tx, r.ID)
-	if err != nil || own {
+	var own int64
+	err := p.tx.QueryRow(`SELECT `+p.kinds.countWithID(), r.ID).Scan(&own)
+	if err != nil || own > 0 {
 		return err
 	}
 	// The last of the disk is kept for statuses, which let retention free some.
@@ -151,7 +152,7 @@ func (p *application) receive(kind resource.Kind, r record) error {
 	if s.Status != statusNew {
 		s.updatedAt = now.Wall
 	}
-	return s.insert(p.tx)
+	return s.insertBesideRivals(p.tx)
 }
 
 // keyExpiry says when the key of a record expires, by this box's steady clock.

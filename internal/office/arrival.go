@@ -36,58 +36,56 @@ type outcome struct {
 
 const maxDetailBytes = 400
 
-func refuse(why refusal, cause error) outcome {
-	detail := cause.Error()
+func refuse(why refusal, detail string) outcome {
 	if len(detail) > maxDetailBytes {
 		detail = detail[:maxDetailBytes]
 	}
 	return outcome{refusal: why, detail: strings.ToValidUTF8(detail, "")}
 }
 
-var (
-	errNoProof = errors.New("the office cannot verify that it gave this status to these fields")
-	errIDInUse = errors.New("id: belongs to another object")
+const (
+	noProof = "the office cannot verify that it gave this status to these fields"
+	idInUse = "id: belongs to another object"
 )
 
 // take decides on one object. The first case that applies decides.
 func (a *arrivals) take(f offer) (outcome, error) {
-	if f.malformed != nil && f.claimsVerdict() {
-		return refuse(unverified, f.malformed), nil
-	}
-	if f.malformed != nil {
-		return refuse(invalid, f.malformed), nil
-	}
 	if f.claimsVerdict() && !f.proven {
-		return refuse(unverified, errNoProof), nil
+		return refuse(unverified, noProof), nil
 	}
-
-	exists, err := a.kinds.exists(a.tx, f.ID)
-	if err != nil {
-		return outcome{}, err
-	}
-	if exists {
-		return a.takeAgain(f)
+	if f.malformed != "" {
+		return refuse(invalid, f.malformed), nil
 	}
 
 	s, err := a.newShared(f)
 	if err != nil {
 		return outcome{}, err
 	}
-	twins, err := findTwins(a.tx, s)
+	idTaken, hasTwins, err := a.kinds.screen(a.tx, s)
 	if err != nil {
 		return outcome{}, err
+	}
+	if idTaken {
+		return a.takeAgain(f)
+	}
+	var twins []twin
+	if hasTwins {
+		twins, err = findTwins(a.tx, s)
+		if err != nil {
+			return outcome{}, err
+		}
 	}
 	if f.Status != statusNew {
 		// The office gave this status, and a restore has made it forget.
 		a.warnIfDoubled(s, twins)
-		return a.store(s)
+		return a.store(s, hasTwins)
 	}
 
 	same, other := a.matchTwins(s, twins, f.proven)
 	switch {
 	case same != nil:
 		s.verdict = verdict{Status: resource.Duplicate, DuplicateOf: same.original()}
-	case f.invalid != nil:
+	case f.invalid != "":
 		return refuse(invalid, f.invalid), nil
 	case other != nil:
 		s.verdict = conflictWith(*other, s.kind)
@@ -97,7 +95,7 @@ func (a *arrivals) take(f offer) (outcome, error) {
 			return outcome{}, err
 		}
 	}
-	return a.store(s)
+	return a.store(s, hasTwins)
 }
 
 func (a *arrivals) newShared(f offer) (*shared, error) {
@@ -217,12 +215,18 @@ func (a *arrivals) requireOpen(s *shared) error {
 }
 
 // store adds an object that has its verdict, and then takes its cancel.
-func (a *arrivals) store(s *shared) (outcome, error) {
+func (a *arrivals) store(s *shared, hasTwins bool) (outcome, error) {
 	if err := a.sendWinner(s); err != nil {
 		return outcome{}, err
 	}
 	s.change = a.history.nextNumber()
-	if err := s.insert(a.tx); err != nil {
+	var err error
+	if hasTwins {
+		err = s.insertBesideRivals(a.tx)
+	} else {
+		err = s.insert(a.tx, s.Fields)
+	}
+	if err != nil {
 		return outcome{}, err
 	}
 	return outcome{held: s}, a.cancel(s, s.cancelRequestedAt)
@@ -248,12 +252,12 @@ func (a *arrivals) takeAgain(f offer) (outcome, error) {
 		return outcome{}, err
 	}
 	if s == nil || s.Kind != f.Kind {
-		return refuse(invalid, errIDInUse), nil
+		return refuse(invalid, idInUse), nil
 	}
 	if f.proven && f.Status != s.Status {
 		// After a restore, a box could have sent the same id with other fields.
 		if !a.secret.gave(a.box.Name, s.origin, f.verdict) {
-			return refuse(unverified, errNoProof), nil
+			return refuse(unverified, noProof), nil
 		}
 		if err := a.recall(s, f); err != nil {
 			return outcome{}, err

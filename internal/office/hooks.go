@@ -100,7 +100,7 @@ func (s *shared) requestCancel(tx db.Tx) error {
 	if err := s.update(tx); err != nil {
 		return err
 	}
-	if _, err := s.publish(tx, "cancel_requested"); err != nil {
+	if err := s.publish(tx, "cancel_requested"); err != nil {
 		return err
 	}
 	return enqueue(tx, s.ID)

@@ -145,8 +145,7 @@ func requireNoBoxes(r db.Reader) error {
 	return nil
 }
 
-// Leave makes a box stand alone, and its shared objects its own. Without force it
-// refuses while one is unfinished, since both ends could then carry it out.
+// Leave makes a box stand alone, and its shared objects its own.
 func Leave(d db.DB, kinds Kinds, force bool) error {
 	return d.Write(func(tx db.Tx) error {
 		if err := tx.Lock(linkLock); err != nil {
@@ -159,18 +158,36 @@ func Leave(d db.DB, kinds Kinds, force bool) error {
 		if !left {
 			return ErrNotJoined
 		}
-		unfinished, err := kinds.countUnfinished(tx)
-		if err != nil {
-			return err
-		}
-		if unfinished > 0 && !force {
-			return fmt.Errorf("shared orders or withdrawals are unfinished: %d; let the office finish them, or give --force", unfinished)
+		if !force {
+			if err := kinds.requireSettled(tx); err != nil {
+				return err
+			}
 		}
 		if err := tx.Exec(`DELETE FROM outbox`); err != nil {
 			return err
 		}
 		return tx.Exec(`UPDATE shared_objects SET box_id = $1 WHERE box_id = $2`, formerBox, thisBox)
 	})
+}
+
+// requireSettled fails while both ends could carry out one object: it is unfinished,
+// or a restored office has yet to hear that it is finished.
+func (all Kinds) requireSettled(r db.Reader) error {
+	unfinished, err := all.countUnfinished(r)
+	if err != nil {
+		return err
+	}
+	if unfinished > 0 {
+		return fmt.Errorf("shared orders or withdrawals are unfinished: %d; let the office finish them, or give --force", unfinished)
+	}
+	waiting, err := countWaiting(r)
+	if err != nil {
+		return err
+	}
+	if waiting > 0 {
+		return fmt.Errorf("changes are not yet at the office: %d; let the server send them, or give --force", waiting)
+	}
+	return nil
 }
 
 func (all Kinds) countUnfinished(r db.Reader) (int64, error) {

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"time"
 
 	"github.com/go-json-experiment/json"
 
@@ -19,38 +18,41 @@ type offer struct {
 	kind       resource.Kind
 	fieldsHash string
 
-	malformed error // it is no record that a box could have made
-	invalid   error // a client would be refused for these fields
-	proven    bool  // this office gave it the verdict that it carries
+	malformed string // why it is no record that a box could have made, or ""
+	invalid   string // why a client would be refused for these fields, or ""
+	proven    bool   // this office gave it the verdict that it carries
 }
 
 // claimsVerdict says whether the box presents the object as one that the office has seen.
 func (f *offer) claimsVerdict() bool { return f.verdict != verdict{Status: statusNew} }
 
 func (o *Office) examine(box string, k secret, r record) offer {
-	f := offer{record: r}
 	kind, ok := o.kinds.named(r.Kind)
 	if !ok {
-		f.malformed = errors.New("the office does not know this kind of object")
-		return f
+		return offer{record: r, malformed: "kind: the office does not know it"}
 	}
-	f.kind = kind
-	f.malformed = checkRecord(r)
-	if f.malformed != nil {
-		return f
+	if err := checkRecord(r); err != nil {
+		return offer{record: r, malformed: err.Error()}
 	}
+
 	// What the office has once taken stays valid, even if its rules have become stricter.
-	f.proven = k.gave(box, f.origin, f.verdict)
+	f := offer{record: r, kind: kind, proven: k.gave(box, r.origin, r.verdict)}
 	if !f.proven {
 		normal, err := o.validate(kind, f.Fields)
-		f.invalid = err
-		if err == nil {
+		if err != nil {
+			f.invalid = err.Error()
+		} else {
 			// The office signs its own spelling of the fields, and the box's may differ.
 			f.Fields = normal
 			f.proven = k.gave(box, f.origin, f.verdict)
 		}
 	}
-	f.fieldsHash, f.malformed = o.hashFields(f.Fields)
+
+	hash, err := o.hashFields(f.Fields)
+	if err != nil {
+		return offer{record: r, malformed: "fields: " + err.Error()}
+	}
+	f.fieldsHash = hash
 	return f
 }
 
@@ -122,5 +124,3 @@ func isTime(ms int64) bool { return ms >= earliestTime && ms <= latestTime }
 
 // keyTimeLeft is never more than the key's window.
 func (r record) keyTimeLeft() int64 { return min(r.KeyExpiresIn, r.KeyWindow) }
-
-func seconds(n int) time.Duration { return time.Duration(n) * time.Second }

@@ -240,6 +240,8 @@ func (m Message) decode(v any, limit int) error {
 	return json.Unmarshal(text, v)
 }
 
+func seconds(n int) time.Duration { return time.Duration(n) * time.Second }
+
 // reasonJSON spells a reason as the objects' tables hold it.
 func reasonJSON(reason string) (db.JSON, error) {
 	if reason == "" {

@@ -7,6 +7,7 @@ import (
 	"github.com/go-json-experiment/json"
 
 	"orderd/internal/db"
+	"orderd/internal/resource"
 )
 
 // A reference is a client's own id for an object: an order's client_order_id. In the
@@ -14,13 +15,21 @@ import (
 // as its original. So shared_objects keeps every object's reference, for showing. The
 // kind's table has it only for the "holder", which is what a look-up finds.
 
-// reference is "" if the object has none.
+// reference is "" if the object has none, or an invalid one.
 func (s *shared) reference() string {
-	var text string
-	if err := json.Unmarshal(s.Fields[s.kind.Reference], &text); err != nil {
+	value, ok := s.Fields[s.kind.Reference]
+	if !ok {
 		return ""
 	}
-	return text
+	var text string
+	if err := json.Unmarshal(value, &text); err != nil {
+		return ""
+	}
+	reference, err := resource.ParseReference(text)
+	if err != nil {
+		return ""
+	}
+	return reference
 }
 
 // holder returns the id of the object that holds this one's reference, or "".
@@ -39,26 +48,19 @@ func (s *shared) holder(r db.Reader) (string, error) {
 	return id, err
 }
 
-// insertObject adds the object to its kind's table, whether or not its reference is held.
-func (s *shared) insertObject(tx db.Tx) error {
+// insertBesideRivals is insert for an object whose reference may have a holder.
+func (s *shared) insertBesideRivals(tx db.Tx) error {
 	holder, err := s.holder(tx)
 	if err != nil {
 		return err
 	}
-	row := *s
-	if holder != "" {
-		row.Fields = maps.Clone(s.Fields)
-		delete(row.Fields, s.kind.Reference)
-	}
-	o, err := row.object()
-	if err != nil {
-		return err
-	}
-	if err := o.Insert(tx); err != nil {
-		return err
-	}
 	if holder == "" {
-		return nil
+		return s.insert(tx, s.Fields)
+	}
+	withoutReference := maps.Clone(s.Fields)
+	delete(withoutReference, s.kind.Reference)
+	if err := s.insert(tx, withoutReference); err != nil {
+		return err
 	}
 	return s.settleReference(tx)
 }
@@ -73,6 +75,9 @@ func (s *shared) settleReference(tx db.Tx) error {
 	holder, err := s.holder(tx)
 	if err != nil || holder == "" {
 		return err
+	}
+	if holder == s.ID && s.lostTo() == "" {
+		return nil
 	}
 	var holderIsShared int64
 	err = tx.QueryRow(`SELECT count(*) FROM shared_objects WHERE object_id = $1 AND box_id = $2`, holder, s.boxID).Scan(&holderIsShared)

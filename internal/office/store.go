@@ -3,11 +3,11 @@ package office
 import (
 	"errors"
 	"fmt"
+	"reflect"
 	"slices"
 	"strings"
 
 	"github.com/go-json-experiment/json"
-	"github.com/go-json-experiment/json/jsontext"
 
 	"orderd/internal/auth"
 	"orderd/internal/db"
@@ -130,19 +130,20 @@ func (f fieldMap) object(kind resource.Kind) (resource.Object, error) {
 
 // fieldsOf is the reverse of fieldMap.object.
 func fieldsOf(kind resource.Kind, o resource.Object) (fieldMap, error) {
-	text, err := json.Marshal(o)
-	if err != nil {
-		return nil, err
-	}
-	var members map[string]jsontext.Value
-	if err := json.Unmarshal(text, &members); err != nil {
-		return nil, err
-	}
+	// Only a new object comes with pointers to its fields, so o is copied into one.
+	copied, pointers := kind.New()
+	reflect.ValueOf(copied).Elem().Set(reflect.ValueOf(o).Elem())
+
 	fields := fieldMap{}
-	for _, name := range columns(kind) {
-		if value, ok := members[name]; ok {
-			fields[name] = value
+	for i, name := range columns(kind) {
+		if reflect.ValueOf(pointers[i]).Elem().IsZero() {
+			continue
 		}
+		value, err := json.Marshal(pointers[i])
+		if err != nil {
+			return nil, err
+		}
+		fields[name] = value
 	}
 	return fields, nil
 }
@@ -202,19 +203,18 @@ func (all Kinds) find(r db.Reader, boxID int64, id string) (*shared, error) {
 	return nil, nil
 }
 
-// exists says whether any object has the id, whoever owns it.
-func (all Kinds) exists(r db.Reader, id string) (bool, error) {
-	query := `SELECT 0`
+// countWithID is an SQL expression that counts the objects with the id $1, whoever owns them.
+func (all Kinds) countWithID() string {
+	var counts []string
 	for _, kind := range all {
-		query += ` + (SELECT count(*) FROM ` + kind.Table + ` WHERE id = $1)`
+		counts = append(counts, `(SELECT count(*) FROM `+kind.Table+` WHERE id = $1)`)
 	}
-	var count int64
-	err := r.QueryRow(query, id).Scan(&count)
-	return count > 0, err
+	return strings.Join(counts, " + ")
 }
 
 // insert stores an object that has come from the other end, and publishes its status.
-func (s *shared) insert(tx db.Tx) error {
+// stored are the fields for the kind's table: see reference.go.
+func (s *shared) insert(tx db.Tx, stored fieldMap) error {
 	err := tx.Exec(`
 		INSERT INTO shared_objects (object_id, kind, box_id, owner_id, request_key, request_hash, reference,
 			taken_at, key_window, key_expires_at, wanted_until, duplicate_of, conflicts_with,
@@ -226,7 +226,13 @@ func (s *shared) insert(tx db.Tx) error {
 	if err != nil {
 		return err
 	}
-	if err := s.insertObject(tx); err != nil {
+	row := *s
+	row.Fields = stored
+	o, err := row.object()
+	if err != nil {
+		return err
+	}
+	if err := o.Insert(tx); err != nil {
 		return err
 	}
 	return s.publishStatus(tx)
@@ -272,16 +278,16 @@ func (s *shared) publishStatus(tx db.Tx) error {
 	if event == statusNew {
 		event = "created"
 	}
-	_, err := s.publish(tx, event)
-	return err
+	return s.publish(tx, event)
 }
 
-func (s *shared) publish(tx db.Tx, event string) (db.JSON, error) {
+func (s *shared) publish(tx db.Tx, event string) error {
 	o, err := s.object()
 	if err != nil {
-		return "", err
+		return err
 	}
-	return resource.Publish(tx, s.Kind+"."+event, o)
+	_, err = resource.Publish(tx, s.Kind+"."+event, o)
+	return err
 }
 
 // clientIDs finds clients by name within one transaction, and adds those that are new.
