@@ -25,7 +25,8 @@ type order struct {
 	Metadata      db.JSON `json:"metadata,omitzero"`
 }
 
-// placeOrder is the endpoint POST /orders.
+// placeOrder is the endpoint POST /orders. An endpoint validates a request and
+// returns its action: keyed.go makes it the validate step of once.
 func placeOrder(req request) (action, error) {
 	o, err := parseOrder(req.body)
 	if err != nil {
@@ -36,11 +37,13 @@ func placeOrder(req request) (action, error) {
 		if err := o.Insert(tx); err != nil {
 			return response{}, err
 		}
-		// The gates come after the insert, so that a client that repeats a
-		// client_order_id hears that its order exists, even if the market has closed.
+		// An operator may have closed the market, the account or the instrument. That
+		// is checked after the insert, so that a client that repeats a
+		// client_order_id still hears that its order exists.
 		if err := gate.RequireOpen(tx, o.Gates(req.clientName)); err != nil {
 			return response{}, err
 		}
+		// The event and the response hold the same JSON.
 		body, err := resource.Publish(tx, "order.created", o)
 		if err != nil {
 			return response{}, err
@@ -119,7 +122,7 @@ func (o *order) Gates(client string) []gate.Gate {
 
 // cancelOrder is the endpoint POST /orders/{id}/cancel.
 func cancelOrder(req request) (action, error) {
-	// No field has been read, so this refuses any that was sent.
+	// A cancel has no fields, so Err refuses any that was sent as unknown.
 	if err := req.body.Err(); err != nil {
 		return nil, err
 	}
@@ -141,6 +144,7 @@ func setStatus(kind resource.Kind) endpoint {
 			return nil, err
 		}
 		return func(tx db.Tx) (response, error) {
+			// events.Everyone stands in for a client's id: the object may be anyone's.
 			body, err := kind.ChangeStatus(tx, events.Everyone, req.id, change)
 			if err != nil {
 				return response{}, err

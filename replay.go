@@ -10,7 +10,10 @@ import (
 
 // once carries out a request at most once for its key. It is the whole pattern:
 // look the key up, validate, commit the change together with the key, and after a
-// lost race answer from the winner's row.
+// lost race answer from the winner's row. validate checks the request, and returns
+// the action that makes the change.
+//
+// The rules that once keeps:
 //
 //  1. The same request again gets the original response.
 //  2. Another payload on the key is refused.
@@ -37,13 +40,13 @@ func (s *replayStore) once(a attempt, validate func() (action, error)) (result, 
 		return result{}, err
 	}
 
-	for range maxWrites {
+	for range maxWriteTries {
 		created, writeErr := s.write(a, act)
 		if writeErr == nil {
 			return result{replay: created}, nil
 		}
 		lostRace := errors.Is(writeErr, errLostRace)
-		refused := problem.Is(writeErr)
+		refused := problem.Is(writeErr) // the action said no, as when the market is closed
 		if !lostRace && !refused {
 			// The database failed, and the commit may or may not have happened.
 			// The client's retry will find out.
@@ -68,8 +71,9 @@ func (s *replayStore) once(a attempt, validate func() (action, error)) (result, 
 	return result{}, problem.New(problem.Unavailable, "The key is changing hands too fast; send the request again")
 }
 
-// maxWrites bounds the loop in once, which repeats only with a ttl of milliseconds.
-const maxWrites = 4
+// maxWriteTries bounds the loop in once. A second write is needed only if the winner's
+// key expires between our claim and our find, so only if ttl is very short.
+const maxWriteTries = 4
 
 var errLostRace = errors.New("another request holds the key")
 
@@ -90,8 +94,9 @@ type attempt struct {
 }
 
 // An action makes a request's changes in tx, and returns the response. It may be
-// rolled back and run again, so it must change nothing outside tx. To refuse the
-// request, it returns a *problem.Problem.
+// rolled back and run again, so it must have no effect outside tx, except to set
+// variables that the next run sets again. To refuse the request, it returns a
+// *problem.Problem.
 type action func(tx db.Tx) (response, error)
 
 // response is what is stored, and sent again to each retry.
@@ -156,8 +161,13 @@ func replayTo(a attempt, stored replay) (result, error) {
 // that follows the commit there are both, and the retry is a replay.
 //
 // Batch runs the function in a transaction, and returns nil once that is on disk.
-// On SQLite it begins with BEGIN IMMEDIATE, which waits for the write lock. After a
-// plain BEGIN, a loser that had read before it wrote would fail with SQLITE_BUSY.
+// Other requests may share the commit, but an error undoes only this one. In a copy
+// of this code, a plain transaction will do, if it begins as Batch's does:
+//
+//   - SQLite: BEGIN IMMEDIATE, so that rivals run one after the other. After a plain
+//     BEGIN, a loser that had read before it wrote would fail with SQLITE_BUSY.
+//   - PostgreSQL: READ COMMITTED. Rivals run at once, and the loser waits in claim.
+//     At a stricter level it would fail there with a serialization error.
 func (s *replayStore) write(a attempt, act action) (replay, error) {
 	var created replay
 	err := s.db.Batch(a.clientID, a.size, func(tx db.Tx) error {
@@ -165,6 +175,7 @@ func (s *replayStore) write(a attempt, act action) (replay, error) {
 		if err != nil {
 			return err
 		}
+		// The key comes last, because its row holds the response.
 		created = replay{attempt: a, response: res, expiresAt: tx.Now().Steady.Add(s.ttl)}
 		return claim(tx, created)
 	})
@@ -179,8 +190,9 @@ func (s *replayStore) write(a attempt, act action) (replay, error) {
 // to see whether it commits.
 //
 // ON CONFLICT names the one constraint that can mean a lost race, so breaking any
-// other is an error. Its WHERE lets us overwrite a row only if that has expired.
-// The row then takes a new id, which keeps the table in order of age.
+// other is an error. The WHERE lets us overwrite only an expired row; in it,
+// excluded.created_at is the present time. The row then takes the id that the
+// database generated for this INSERT, which keeps the table in order of age.
 func claim(tx db.Tx, r replay) error {
 	claimed, err := tx.ExecChanged(`
 		INSERT INTO request_replays (client_id, request_key, method, path, request_hash,

@@ -4,9 +4,9 @@
 --
 -- Times are milliseconds since 1970, by one of two clocks. The system clock gives
 -- the times that people read. The steady clock, which SQL reads as now_ms(), cannot
--- be set, so it measures how long things last. The table clock, below, keeps it.
+-- be set, so it measures how long things last. See the "clock" table below.
 --
--- A client_id is an id in the table clients, from which nothing is ever deleted.
+-- A client_id is an id in the "clients" table, from which nothing is ever deleted.
 
 -- The pattern. A row says: this client's key is bound to this request, and this
 -- was the response. It commits together with the order that it describes. So a
@@ -34,7 +34,7 @@ CREATE TABLE orders (
     id              TEXT    NOT NULL UNIQUE, -- a UUID, so that no other machine or restored backup makes it again
     client_id       INTEGER NOT NULL,
     status          TEXT    NOT NULL,
-    reason          TEXT    NOT NULL, -- why it has that status, as a JSON string
+    reason          TEXT    NOT NULL, -- why it has that status; a JSON string, since PostgreSQL's text cannot hold a NUL
     created_at      INTEGER NOT NULL,
     updated_at      INTEGER NOT NULL,
     client_order_id TEXT    NOT NULL, -- the client's own name for it
@@ -133,7 +133,7 @@ CREATE TABLE given_up (
 CREATE TABLE clients (
     id                 INTEGER PRIMARY KEY,
     name               TEXT    NOT NULL UNIQUE,
-    role               TEXT    NOT NULL CHECK (role IN ('client', 'operator', 'box')),
+    role               TEXT    NOT NULL CHECK (role IN ('client', 'operator', 'box')), -- boxes are explained below
     -- The id and created_at of the client's newest deleted event. A reader of the
     -- feed whose cursor is older has missed an event, and is told so.
     deleted_event      INTEGER NOT NULL DEFAULT 0,
@@ -175,29 +175,30 @@ CREATE TABLE health_probe (
     padding TEXT    NOT NULL
 ) STRICT;
 
--- Boxes and their office: see internal/office. On a server that has not joined an
--- office and has no boxes, only office_secret has a row.
+-- A box is an orderd that takes orders even while its link is down, and passes them
+-- to another orderd, its office, which decides them: see internal/office. On a server
+-- that is neither, only office_secret has a row.
 
 -- What an order or a withdrawal has only if a box and its office share it.
 CREATE TABLE shared_objects (
-    arrival             INTEGER PRIMARY KEY,
+    arrival             INTEGER PRIMARY KEY, -- the order in which objects came to this database
     object_id           TEXT    NOT NULL UNIQUE,
     kind                TEXT    NOT NULL,
     box_id              INTEGER NOT NULL, -- at an office, the box's id in clients; on a box 0, and -1 once it has left
     owner_id            INTEGER NOT NULL, -- the object's client_id
-    request_key         TEXT    NOT NULL, -- these two outlast the key's window
+    request_key         TEXT    NOT NULL, -- request_key and request_hash are kept after the key expires
     request_hash        TEXT    NOT NULL,
-    reference           TEXT    NOT NULL, -- the client_order_id, which in orders only the original has
+    reference           TEXT    NOT NULL, -- the client_order_id; a duplicate has it only here, not in orders
     taken_at            INTEGER NOT NULL, -- the box's created_at
-    key_window          INTEGER NOT NULL,
+    key_window          INTEGER NOT NULL, -- the box's ttl, in milliseconds
     key_expires_at      INTEGER NOT NULL, -- by the steady clock
     duplicate_of        TEXT    NOT NULL DEFAULT '',
     conflicts_with      TEXT    NOT NULL DEFAULT '', -- the object whose key or reference got this one rejected
     cancel_requested_at INTEGER NOT NULL DEFAULT 0,
     proof               TEXT    NOT NULL DEFAULT '', -- on a box: the office's signature of the status
-    fields_hash         TEXT    NOT NULL DEFAULT '', -- at an office, like the next two
-    change_number       INTEGER NOT NULL DEFAULT 0,  -- of its last change: see box_history
-    wanted_until        INTEGER NOT NULL DEFAULT 0   -- when its key and those of its duplicates have expired
+    fields_hash         TEXT    NOT NULL DEFAULT '', -- at an office only
+    change_number       INTEGER NOT NULL DEFAULT 0,  -- at an office: its last change in box_history
+    wanted_until        INTEGER NOT NULL DEFAULT 0   -- at an office: when its key and its duplicates' keys have expired
 ) STRICT;
 CREATE INDEX shared_objects_by_key ON shared_objects (owner_id, request_key) WHERE box_id > 0;
 CREATE INDEX shared_objects_by_reference ON shared_objects (owner_id, reference) WHERE reference <> '';
@@ -211,8 +212,8 @@ CREATE TABLE office_secret (
 ) STRICT;
 INSERT INTO office_secret VALUES (1, hex(randomblob(32)));
 
--- At an office, a row for each transaction that changed a box's objects. A box that
--- names a row which is not here has seen a future that a restore has undone.
+-- At an office, a row for each transaction that changed a box's objects. If a box
+-- names a row that is not here, the office has been restored from an older backup.
 CREATE TABLE box_history (
     box_id        INTEGER NOT NULL,
     change_number INTEGER NOT NULL,
@@ -239,10 +240,10 @@ CREATE TABLE office_link (
     office_id     TEXT    NOT NULL,
     name          TEXT    NOT NULL,
     revision      INTEGER NOT NULL, -- random, and new with each write
-    newest_number INTEGER NOT NULL,
+    newest_number INTEGER NOT NULL, -- with newest_stamp, the newest change that the box has heard of
     newest_stamp  INTEGER NOT NULL,
-    cursor_number INTEGER NOT NULL,
-    start_number  INTEGER NOT NULL,
+    cursor_number INTEGER NOT NULL, -- the box has applied the changes up to this one
+    start_number  INTEGER NOT NULL, -- the newest change when the box last began from nothing
     synced_at     INTEGER NOT NULL, -- by the steady clock, or 0
     last_error    TEXT    NOT NULL
 ) STRICT;
