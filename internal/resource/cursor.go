@@ -9,8 +9,8 @@ import (
 	"orderd/internal/db"
 )
 
-// A list's cursor is the seq of the last object on the page before. Formats 1 to 3
-// gave that object's id instead, and such cursors still work.
+// A list's cursor is the seq of the last object on the page before. Up to database
+// format 3 it was that object's id, and such cursors still work.
 
 // ParseCursor accepts a cursor that a list could have given, or "" for the first page.
 func ParseCursor(cursor string) (string, error) {
@@ -33,8 +33,9 @@ func (k Kind) cursorSeq(r db.Reader, cursor string) (int64, error) {
 	if !ValidID(cursor) {
 		return strconv.ParseInt(cursor, 10, 64)
 	}
-	// If the object has been deleted, go on with the next lower id. The upgrade to
-	// format 4 numbered the objects in order of id.
+	// The cursor is an id. If its object has been deleted, start at the next lower id,
+	// since the upgrade to format 4 numbered the objects in order of id. If there is
+	// no lower id, 0 gives an empty page.
 	row := r.QueryRow(`SELECT coalesce(
 		(SELECT seq FROM `+k.Table+` WHERE id = $1),
 		(SELECT seq + 1 FROM `+k.Table+` WHERE id < $1 ORDER BY id DESC LIMIT 1),

@@ -20,6 +20,6 @@ func ParseReference(text string) (string, error) {
 type Filter struct {
 	Owner     int64  // a client, or events.Everyone
 	Status    string // "" for any
-	Reference string // the client's own id for the object, or "" for any
+	Reference string // the client's own id for the object, or "" for any; only for a Kind with a Reference
 	Period    Period
 }

@@ -17,7 +17,8 @@ const maxReasonLength = 500 // characters
 // Transition is a change of status that is allowed.
 type Transition struct{ From, To string }
 
-// Lifecycle is the state machine of a kind of object.
+// Lifecycle is the state machine of a kind of object. Its first transition must be
+// from "new".
 type Lifecycle []Transition
 
 // Duplicate is a final status that no transition leads to. Only an office gives it,
@@ -30,6 +31,7 @@ func (l Lifecycle) Statuses() []string { return append(l.reachable(), Duplicate)
 // Has says whether a transition leads from or to status.
 func (l Lifecycle) Has(status string) bool { return slices.Contains(l.reachable(), status) }
 
+// reachable lists "new" and every status that a transition leads to.
 func (l Lifecycle) reachable() []string {
 	all := []string{l[0].From}
 	for _, t := range l {
@@ -106,7 +108,7 @@ func (k Kind) ChangeStatus(tx db.Tx, viewer int64, id string, c Change) (db.JSON
 		return "", err
 	}
 	if h.Status == c.To {
-		return Render(o)
+		return Render(o) // c.AllowSame: there is nothing to change or publish
 	}
 
 	h.Status = c.To
@@ -118,7 +120,7 @@ func (k Kind) ChangeStatus(tx db.Tx, viewer int64, id string, c Change) (db.JSON
 		return "", err
 	}
 	if !updated {
-		// Retention does not take the object's lock, and has just deleted it.
+		// Package retention, which deletes old objects without their lock, got there first.
 		return "", k.NotFound()
 	}
 	return Publish(tx, k.Name+"."+c.To, o)

@@ -15,7 +15,7 @@ type List struct {
 	kind   Kind
 	viewer int64
 	filter Filter
-	seqs   SeqRange // holds all of them
+	seqs   SeqRange // every object of the list has its seq in this range
 }
 
 // List prepares a list, of which any number of pages can then be read.
@@ -35,20 +35,21 @@ func (k Kind) List(r db.Reader, viewer int64, f Filter) (List, error) {
 // Page returns up to limit objects that follow the cursor.
 func (l List) Page(cursor string, limit int) (paging.Page[db.JSON], error) {
 	var page paging.Page[db.JSON]
-	below, err := l.kind.cursorSeq(l.db, cursor)
+	end, err := l.kind.cursorSeq(l.db, cursor)
 	if err != nil {
 		return page, err
 	}
-	seqs := SeqRange{First: l.seqs.First, End: min(l.seqs.End, below)}
+	seqs := SeqRange{First: l.seqs.First, End: min(l.seqs.End, end)}
 	limit, err = l.fittingLimit(seqs, limit)
 	if err != nil {
 		return page, err
 	}
 
 	// One more than the limit shows whether there is a next page.
-	newest, args := l.kind.newest(l.filter, seqs, limit+1)
+	seqsSQL, args := l.kind.newestSeqsSQL(l.filter, seqs, limit+1)
+	query := l.kind.selectFrom() + ` WHERE seq IN (` + seqsSQL + `) ORDER BY seq DESC`
 	var lastSeq int64
-	for row := range l.db.Query(l.kind.selectFrom()+` WHERE seq IN (`+newest+`) ORDER BY seq DESC`, args...) {
+	for row := range l.db.Query(query, args...) {
 		o, err := l.kind.scan(row, l.viewer)
 		if err != nil {
 			return page, err
@@ -69,20 +70,20 @@ func (l List) Page(cursor string, limit int) (paging.Page[db.JSON], error) {
 }
 
 // fittingLimit lowers limit if the objects' metadata would fill a page sooner.
-// Without it, PostgreSQL would send up to 500 large objects for a page of 17.
+// Without it, PostgreSQL would send hundreds of large objects that the page has no room for.
 func (l List) fittingLimit(seqs SeqRange, limit int) (int, error) {
-	newest, args := l.kind.newest(l.filter, seqs, limit)
-	query := `SELECT octet_length(metadata) FROM ` + l.kind.Table + ` WHERE seq IN (` + newest + `) ORDER BY seq DESC`
+	seqsSQL, args := l.kind.newestSeqsSQL(l.filter, seqs, limit)
+	query := `SELECT octet_length(metadata) FROM ` + l.kind.Table + ` WHERE seq IN (` + seqsSQL + `) ORDER BY seq DESC`
 
-	var sizes paging.Page[int]
+	var trial paging.Page[struct{}] // only counts the objects and their sizes
 	for row := range l.db.Query(query, args...) {
 		var size int
 		if err := row.Scan(&size); err != nil {
 			return 0, err
 		}
-		sizes.Add(size, size)
-		if sizes.Full(limit) {
-			return len(sizes.Data), nil
+		trial.Add(struct{}{}, size)
+		if trial.Full(limit) {
+			return len(trial.Data), nil
 		}
 	}
 	return limit, nil

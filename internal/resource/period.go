@@ -23,8 +23,8 @@ const blockSize = 2048
 // others. It is empty if there is none.
 //
 // Objects are in order of seq, which is not the order of created_at once a clock
-// has been set back. So the index is a block range index: it is asked, for each
-// block of consecutive objects, whether any of them is in the period.
+// has been set back. So the query goes through the blocks of consecutive objects, and
+// asks the index whether each has one in the period (a block range index).
 func (k Kind) SeqRange(r db.Reader, p Period) (SeqRange, error) {
 	query := `
 		WITH RECURSIVE blocks (n) AS (

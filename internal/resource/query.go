@@ -7,9 +7,9 @@ import (
 	"orderd/internal/events"
 )
 
-// newest returns a query for the seq of the newest n objects within seqs that a
-// filter selects, and the query's arguments. Each kind of filter has its own index.
-func (k Kind) newest(f Filter, seqs SeqRange, n int) (string, []any) {
+// newestSeqsSQL returns a query, and its arguments, for the seq of the newest n
+// objects within seqs that f selects. Each kind of filter has its own index.
+func (k Kind) newestSeqsSQL(f Filter, seqs SeqRange, n int) (string, []any) {
 	q := &query{kind: k}
 	q.inRange = `seq < ` + q.arg(seqs.End)
 	if f.Period != Always() {
@@ -25,10 +25,10 @@ func (k Kind) newest(f Filter, seqs SeqRange, n int) (string, []any) {
 	case f.Owner != events.Everyone:
 		text = q.byClient(f)
 	case f.Status != "":
-		// PostgreSQL's index by status is partial, and needs the second condition.
-		text = q.where(`status = ` + q.arg(f.Status) + ` AND status <> '' AND ` + q.inRange)
+		// PostgreSQL uses its partial index by status only if the query repeats status <> ''.
+		text = q.selectNewest(`status = ` + q.arg(f.Status) + ` AND status <> '' AND ` + q.inRange)
 	default:
-		text = q.where(q.inRange)
+		text = q.selectNewest(q.inRange)
 	}
 	return text, q.args
 }
@@ -47,8 +47,8 @@ func (q *query) arg(value any) string {
 	return fmt.Sprint("$", len(q.args))
 }
 
-// where selects the newest objects that meet a condition.
-func (q *query) where(condition string) string {
+// selectNewest selects the newest objects that meet a condition.
+func (q *query) selectNewest(condition string) string {
 	return `SELECT seq FROM ` + q.kind.Table + ` WHERE ` + condition + ` ORDER BY seq DESC LIMIT ` + q.limit
 }
 
@@ -62,7 +62,7 @@ func (q *query) byClient(f Filter) string {
 	client := q.arg(f.Owner)
 	var parts []string
 	for _, status := range statuses {
-		part := q.where(`client_id = ` + client + ` AND status = ` + q.arg(status) + ` AND ` + q.inRange)
+		part := q.selectNewest(`client_id = ` + client + ` AND status = ` + q.arg(status) + ` AND ` + q.inRange)
 		parts = append(parts, `SELECT seq FROM (`+part+`) AS part`)
 	}
 	return strings.Join(parts, ` UNION ALL `) + ` ORDER BY seq DESC LIMIT ` + q.limit

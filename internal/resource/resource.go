@@ -19,8 +19,9 @@ import (
 	"orderd/internal/problem"
 )
 
-// Kind describes a kind of object. Its table has the columns of Head, seq and
-// metadata. Table, Columns and Reference go into SQL as they are.
+// Kind describes a kind of object. Its table needs the columns of Head, and seq,
+// metadata, amount and currency; withdrawals in schema.sql is the model, with its
+// indexes. Table, Columns and Reference go into SQL as they are.
 type Kind struct {
 	Name      string // as in messages and event types: "order"
 	Table     string
@@ -58,8 +59,8 @@ type Head struct {
 	CreatedAt  db.Time `json:"created_at"`
 	UpdatedAt  db.Time `json:"updated_at"`
 
-	// Only an object that a box shares with its office has these.
-	TakenAt           *db.Time `json:"taken_at,omitzero"`
+	// Only an object that a box shares with its office has these: see package office.
+	TakenAt           *db.Time `json:"taken_at,omitzero"` // by the box's clock, which may read 0; nil except at an office
 	DuplicateOf       string   `json:"duplicate_of,omitzero"`
 	CancelRequestedAt db.Time  `json:"cancel_requested_at,omitzero"`
 	DecidedByOffice   bool     `json:"decided_by_office,omitzero"` // shown to a box's operators
@@ -130,7 +131,8 @@ func (k Kind) NotFound() error {
 	return problem.New(problem.NotFound, "There is no such %s", k.Name)
 }
 
-// selectFrom starts a query whose rows scan can read.
+// selectFrom starts a query whose rows scan can read. An object that is not in
+// shared_objects gets a box_id of -1, like one that is no longer shared.
 func (k Kind) selectFrom() string {
 	return `SELECT seq, id, client_id, (SELECT name FROM clients WHERE clients.id = o.client_id),
 		status, reason, created_at, updated_at,
@@ -138,8 +140,9 @@ func (k Kind) selectFrom() string {
 		k.SharedColumns() + ` FROM ` + k.Table + ` AS o LEFT JOIN shared_objects ON object_id = o.id`
 }
 
-// SharedColumns is Columns for a query that joins shared_objects. A duplicate has
-// its reference only there, because the kind's own table keeps references unique.
+// SharedColumns is Columns for a query that joins shared_objects. It prefers the
+// reference in that table: an object with the status Duplicate has none in its own,
+// where references are unique.
 func (k Kind) SharedColumns() string {
 	if k.Reference == "" {
 		return k.Columns
@@ -150,7 +153,7 @@ func (k Kind) SharedColumns() string {
 func (k Kind) scan(row db.Row, viewer int64) (Object, error) {
 	o, ownFields := k.New()
 	h := o.Header()
-	var boxID int64 // see shared_objects in schema.sql
+	var boxID int64
 	var takenAt db.Time
 	headFields := []any{
 		&h.Seq, &h.ID, &h.ClientID, &h.ClientName, &h.Status, &h.Reason, &h.CreatedAt, &h.UpdatedAt,
@@ -159,11 +162,13 @@ func (k Kind) scan(row db.Row, viewer int64) (Object, error) {
 	if err := row.Scan(append(headFields, ownFields...)...); err != nil {
 		return nil, err
 	}
-	if boxID > 0 {
+	fromABox := boxID > 0   // this server is the object's office
+	onThisBox := boxID == 0 // this server is a box, and shares the object
+	if fromABox {
 		h.TakenAt = &takenAt
 	}
 	if viewer == events.Everyone {
-		h.DecidedByOffice = boxID == 0
+		h.DecidedByOffice = onThisBox
 	} else {
 		h.ClientName = ""
 	}

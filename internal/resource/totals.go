@@ -13,9 +13,9 @@ import (
 	"orderd/internal/fields/money"
 )
 
-// totalsPiece is the most objects that one query reads. A long query would be cut
+// totalsChunk is the most objects that one query reads. A long query would be cut
 // off by PostgreSQL, and would keep SQLite from resetting its WAL.
-const totalsPiece = 8192
+const totalsChunk = 8192
 
 // Total is the count and the sum of the objects that agree in kind, status, side
 // and currency.
@@ -29,7 +29,8 @@ type Total struct {
 	ByQuantity int64   `json:"by_quantity"` // how many of Count have no amount
 }
 
-type group struct{ status, side, currency string }
+// category is what the objects of one Total have in common.
+type category struct{ status, side, currency string }
 
 type tally struct {
 	count      int64
@@ -47,24 +48,24 @@ func (k Kind) Totals(ctx context.Context, r db.Reader, owner int64, p Period) ([
 	if err != nil {
 		return nil, err
 	}
-	tallies := map[group]*tally{}
-	for first := seqs.First; first < seqs.End; first += totalsPiece {
+	tallies := map[category]*tally{}
+	for first := seqs.First; first < seqs.End; first += totalsChunk {
 		if err := ctx.Err(); err != nil {
 			return nil, err
 		}
-		piece := SeqRange{First: first, End: min(first+totalsPiece, seqs.End)}
-		query, args := k.amountsQuery(piece, owner, p)
+		chunk := SeqRange{First: first, End: min(first+totalsChunk, seqs.End)}
+		query, args := k.amountsQuery(chunk, owner, p)
 		if err := addAmounts(tallies, r.Query(query, args...)); err != nil {
 			return nil, err
 		}
 	}
 
 	var totals []Total
-	for _, g := range slices.SortedFunc(maps.Keys(tallies), compareGroups) {
-		t := tallies[g]
-		total := Total{Kind: k.Name, Status: g.status, Currency: g.currency, Count: t.count, Amount: t.sum.String(), ByQuantity: t.byQuantity}
-		if g.side != "" {
-			total.Side = &g.side
+	for _, c := range slices.SortedFunc(maps.Keys(tallies), compareCategories) {
+		t := tallies[c]
+		total := Total{Kind: k.Name, Status: c.status, Currency: c.currency, Count: t.count, Amount: t.sum.String(), ByQuantity: t.byQuantity}
+		if c.side != "" {
+			total.Side = &c.side
 		}
 		totals = append(totals, total)
 	}
@@ -81,25 +82,25 @@ func (k Kind) amountsQuery(seqs SeqRange, owner int64, p Period) (string, []any)
 		WHERE seq >= $1 AND seq < $2 AND created_at >= $3 AND created_at < $4`
 	args := []any{seqs.First, seqs.End, p.Since, p.Until}
 	if owner != events.Everyone {
-		// Adding 0 rules out the index by client, which would be read whole for each piece.
+		// Adding 0 rules out the index by client, which would be read whole for each chunk.
 		query += ` AND client_id + 0 = $5`
 		args = append(args, owner)
 	}
 	return query, args
 }
 
-func addAmounts(tallies map[group]*tally, rows iter.Seq[db.Row]) error {
-	var g group
+func addAmounts(tallies map[category]*tally, rows iter.Seq[db.Row]) error {
+	var c category
 	var amount string
-	dest := []any{&g.status, &g.side, &g.currency, &amount}
+	dest := []any{&c.status, &c.side, &c.currency, &amount}
 	for row := range rows {
 		if err := row.Scan(dest...); err != nil {
 			return err
 		}
-		t := tallies[g]
+		t := tallies[c]
 		if t == nil {
-			t = &tally{sum: money.Currency(g.currency).NewSum()}
-			tallies[g] = t
+			t = &tally{sum: money.Currency(c.currency).NewSum()}
+			tallies[c] = t
 		}
 		t.count++
 		if amount == "" {
@@ -113,6 +114,6 @@ func addAmounts(tallies map[group]*tally, rows iter.Seq[db.Row]) error {
 	return nil
 }
 
-func compareGroups(a, b group) int {
+func compareCategories(a, b category) int {
 	return cmp.Or(cmp.Compare(a.status, b.status), cmp.Compare(a.side, b.side), cmp.Compare(a.currency, b.currency))
 }
