@@ -31,8 +31,8 @@ var (
 	// where the next start would look for them.
 	ErrFilesGone = fmt.Errorf("%w: one of its files was moved, replaced or deleted", ErrUnavailable)
 
-	// ErrDiskFull refuses a Batch when the disk is nearly full, and a Write when it
-	// is quite full. The room in between lets orderd deliver and delete.
+	// ErrDiskFull refuses a Batch when only a reserve is left on the disk, and a Write
+	// when that is gone too. The reserve lets orderd record deliveries and delete old rows.
 	ErrDiskFull = fmt.Errorf("%w: the disk is full", ErrUnavailable)
 
 	// ErrReadOnly refuses a write to a PostgreSQL that its host has made read-only.
@@ -48,17 +48,18 @@ var (
 type DB interface {
 	Reader
 
-	// Write runs fn once, in a transaction. If it returns nil, all of fn's changes
-	// are on disk. If fn fails, none are kept. If the commit fails, either all
-	// or none are kept, and only a later read can tell which.
+	// Write runs fn once, in a transaction. If Write returns nil, all of fn's
+	// changes are on disk. If fn fails, none are kept. If the commit fails, either
+	// all or none are kept, and only a later read can tell which.
 	//
 	// fn must not use the DB, keep the Tx or wait for anything else.
 	Write(fn func(Tx) error) error
 
 	// Batch is Write for a client's request. The requests that are waiting share
-	// one commit (group commit), and clients take turns. A client with too many
-	// writes waiting, or too many bytes, gets ErrFlood. size is the length of the
-	// request's body.
+	// one commit (group commit). If one fn fails, only its own changes are lost.
+	//
+	// Clients take turns. One with too many writes waiting, or too many bytes, gets
+	// ErrFlood. size is the length of the request's body.
 	//
 	// fn may be rolled back and run again, so it must change nothing outside the
 	// Tx. Only its last run counts.
@@ -71,10 +72,10 @@ type DB interface {
 	// Settled tells a reader of the event feed how far it can go without skipping an
 	// event. On PostgreSQL, event 8 can commit while event 7 is still uncommitted.
 	//
-	// The reader has read up to the id after, and has seen that the event newest is
-	// committed. Settled returns an id above after and at most newest, such that
-	// every event up to it has either committed or never will.
-	Settled(after, newest int64) (int64, error)
+	// lastRead is the id up to which the reader has read, and newest is the id of an
+	// event that it knows to be committed. Settled returns an id in (lastRead, newest]
+	// such that every event up to it has either committed or never will.
+	Settled(lastRead, newest int64) (int64, error)
 
 	// Wall converts a steady time to the system clock, as that is set now.
 	Wall(steady Time) Time
@@ -96,8 +97,8 @@ type Reader interface {
 	QueryRow(query string, args ...any) Row
 
 	// Query yields the rows of a result. If it fails, it yields a last Row whose Scan
-	// returns the error. It holds a connection until the loop ends, so the loop must
-	// not wait, or use the database.
+	// returns the error. It holds a connection until the loop ends, so the loop's
+	// body must neither block nor use the database.
 	Query(query string, args ...any) iter.Seq[Row]
 }
 
@@ -123,7 +124,8 @@ func ErrorRow(err error) Row {
 // To save round trips, PostgreSQL's Batch first runs fn on a guess: that every
 // ExecChanged changes a row, and that no LockedExists finds one. It checks the
 // guess before it commits. If the guess was wrong, it runs fn again with the real
-// answers, so fn can treat every answer as true.
+// answers, so fn need not know of the guessing. A query or a Lock cannot be guessed:
+// on PostgreSQL, a fn that uses one does not share its commit.
 type Tx interface {
 	Reader
 

@@ -28,8 +28,12 @@ func (g *IDs) Next(t Time) string {
 	milliseconds := stamp >> counterBits
 	counter := stamp % (1 << counterBits)
 
+	firstHalf := milliseconds << (versionBits + counterBits)
+	firstHalf |= uuidVersion << counterBits
+	firstHalf |= counter
+
 	id := uuid.New()
-	binary.BigEndian.PutUint64(id[:8], milliseconds<<(versionBits+counterBits)|uuidVersion<<counterBits|counter)
+	binary.BigEndian.PutUint64(id[:8], firstHalf)
 	return id.String()
 }
 

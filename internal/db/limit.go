@@ -54,7 +54,8 @@ func (l *FairLimiter) release(clientID int64, units int) {
 	}
 }
 
-// The limits of the calls to DB.Batch that are under way. One client can have half.
+// How many calls of DB.Batch may be under way, and their total size. One client can
+// use half of each: see FairLimiter.
 const (
 	MaxWaitingWrites = 2048
 	maxWaitingBytes  = 16 << 20

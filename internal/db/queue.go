@@ -47,14 +47,17 @@ type Job[T any] struct {
 // Finish makes the job's call of Do or DoFor return err.
 func (j *Job[T]) Finish(err error) { j.result <- err }
 
-// Add gives the queue another worker.
-func (q *Queue[T]) Add(worker Worker[T]) {
+// AddWorker gives the queue another worker.
+func (q *Queue[T]) AddWorker(worker Worker[T]) {
 	q.busy.Add(1)
 	go q.drain(worker)
 }
 
+// noClient is an id that no client has.
+const noClient = 0
+
 // Do is DoFor for work that belongs to no client. All such work shares one turn.
-func (q *Queue[T]) Do(work T) error { return q.DoFor(0, work) }
+func (q *Queue[T]) Do(work T) error { return q.DoFor(noClient, work) }
 
 // DoFor has a worker do work, and returns the result. Clients take turns
 // (round-robin), so that one with many jobs does not keep the others waiting.
@@ -66,15 +69,27 @@ func (q *Queue[T]) DoFor(clientID int64, work T) error {
 	}
 	if worker != nil {
 		worker(job)
-		if next := q.nextJobOrIdle(worker); next != nil {
-			// This caller has its result, and must not be held up by the others' jobs.
-			go func() {
-				worker(next)
-				q.drain(worker)
-			}()
-		}
+		q.release(worker)
 		return <-job.result
 	}
+	return q.await(job)
+}
+
+// release makes worker idle or, if jobs are waiting, hands it to a new goroutine.
+// The caller has its own result, and must not be held up by the others' jobs.
+func (q *Queue[T]) release(worker Worker[T]) {
+	next := q.nextJobOrIdle(worker)
+	if next == nil {
+		return
+	}
+	go func() {
+		worker(next)
+		q.drain(worker)
+	}()
+}
+
+// await returns the result of a queued job, which fails if no worker takes it in time.
+func (q *Queue[T]) await(job *Job[T]) error {
 	if q.Timeout > 0 {
 		// Not time.AfterFunc: even once stopped, it can keep the job in memory until it is due.
 		select {

@@ -56,7 +56,7 @@ func TestClientsTakeTurnsAndEachKeepsItsOrder(t *testing.T) {
 			synctest.Wait()
 		}
 		var got []string
-		q.Add(func(j *Job[string]) { got = append(got, j.Work); j.Finish(nil) })
+		q.AddWorker(func(j *Job[string]) { got = append(got, j.Work); j.Finish(nil) })
 		q.Close()
 		if want := "a1 a2 b1 c1 a3 b2 a4 a5"; strings.Join(got, " ") != want {
 			t.Errorf("got %v, want %s", got, want)
@@ -67,7 +67,7 @@ func TestClientsTakeTurnsAndEachKeepsItsOrder(t *testing.T) {
 func TestOnlyAJobThatNoWorkerHasTakenTimesOut(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		q := Queue[int]{Timeout: 3 * time.Second}
-		q.Add(func(j *Job[int]) { time.Sleep(2 * time.Second); j.Finish(nil) })
+		q.AddWorker(func(j *Job[int]) { time.Sleep(2 * time.Second); j.Finish(nil) })
 		results := make([]error, 3)
 		for i := range results {
 			synctest.Wait()
@@ -96,7 +96,7 @@ func TestAFinishedJobIsNotKeptInMemoryUntilItsTimeout(t *testing.T) {
 		for range 100 {
 			defer time.AfterFunc(2*time.Hour, func() {}).Stop()
 		}
-		q.Add(func(j *Job[*[1024]byte]) { j.Finish(nil) })
+		q.AddWorker(func(j *Job[*[1024]byte]) { j.Finish(nil) })
 		synctest.Wait()
 		runtime.GC()
 		if watched.Value() != nil {

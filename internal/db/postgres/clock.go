@@ -37,6 +37,7 @@ func setClock(ctx context.Context, tx pgx.Tx, steady db.Time) error {
 	if _, err := tx.Exec(ctx, `DELETE FROM clock`); err != nil {
 		return err
 	}
+	// Only steady - wall is read, so the row holds the offset as steady.
 	if _, err := tx.Exec(ctx, `INSERT INTO clock (id, wall, steady, behind) VALUES (1, 0, $1, 0)`, offset); err != nil {
 		return err
 	}

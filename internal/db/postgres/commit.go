@@ -12,10 +12,13 @@ const (
 	// the winner, and an order that has waited for the market's lock sees it closed.
 	beginSQL = `BEGIN ISOLATION LEVEL READ COMMITTED`
 
+	// The lock keeps evictStalled from ending a session in the middle of its commit.
 	commitSQL = `SELECT ` + takeCommitLockSQL + `; COMMIT`
 )
 
 // prologueSQL returns the statement that follows every BEGIN. $1 is the lock_timeout.
+// Its first three columns are results. The last three are there for their effects:
+// settled.go and stalled.go explain the announcements.
 func prologueSQL() string {
 	return `SELECT now_ms(), ` + clockOffsetSQL + `, ` + anySequenceBehindSQL() + `,
 		set_config('lock_timeout', $1, true), ` + announceLastEventSQL + `, ` + announceStartSQL

@@ -30,14 +30,19 @@ const (
 	groupLockTimeout = "25ms"
 )
 
-// errRunSolo tells the caller of a job that shared a pipeline to run it again by itself.
-var errRunSolo = errors.New("this must be run by itself")
+var (
+	// errRunSolo tells the caller of a job that shared a pipeline to run it again by itself.
+	errRunSolo = errors.New("this must be run by itself")
+
+	// errWrongGuess is the readErr of a statement whose result groupTx guessed wrongly.
+	errWrongGuess = errors.New("the result is not the one that was guessed")
+)
 
 // group is the writes that are trying to share a commit.
 type group struct {
 	queue   *db.Queue[write]
 	members []*db.Job[write]
-	left    []*db.Job[write] // former members, which will run solo
+	leavers []*db.Job[write] // former members, which will run solo
 }
 
 // runGroup is the worker of d.grouped.
@@ -48,7 +53,7 @@ func (d *DB) runGroup(first *db.Job[write]) {
 		job.Finish(err)
 	}
 	// These go last, so that a duplicate request finds its winner committed.
-	for _, job := range g.left {
+	for _, job := range g.leavers {
 		job.Finish(errRunSolo)
 	}
 }
@@ -56,12 +61,14 @@ func (d *DB) runGroup(first *db.Job[write]) {
 // commitGroup returns the result for the writes that are still members at the end.
 func (d *DB) commitGroup(g *group) error {
 	for attempt := 1; attempt <= maxGroupAttempts && len(g.members) > 0; attempt++ {
+		mayGrow := attempt == 1 // a newcomer could spoil a later attempt too
 		err := d.transact(groupLockTimeout, func(t *transaction) error {
-			return g.run(t, attempt == 1)
+			return g.run(t, mayGrow)
 		})
 		if err == nil || errors.Is(err, db.ErrUnavailable) {
 			return err
 		}
+		// The transaction is rolled back. Try again with the members that remain.
 	}
 	// This is also the way out when COMMIT itself fails, and the culprit is unknown.
 	return errRunSolo
@@ -77,7 +84,7 @@ func (g *group) run(t *transaction, mayGrow bool) error {
 	var succeeded []*db.Job[write]
 	for i, job := range g.members {
 		if txs[i].failed() {
-			g.left = append(g.left, job)
+			g.leavers = append(g.leavers, job)
 		} else {
 			succeeded = append(succeeded, job)
 		}
@@ -86,7 +93,7 @@ func (g *group) run(t *transaction, mayGrow bool) error {
 
 	// A write that failed before any of its statements was sent needs no rollback.
 	if len(g.members) == 0 || anyFailed(p.statements) {
-		return errRunSolo
+		return errRunSolo // makes transact roll back; commitGroup may then try again
 	}
 	return nil
 }
@@ -123,9 +130,9 @@ type groupPipeline struct {
 
 type sharedKey struct{ sql, arg string }
 
-// add appends a write's statements. Over half of an order's only check that the
-// market and the like are open. If the pipeline has such a check already, the write
-// shares its result.
+// add appends a write's statements. Most statements of an order are checks that the
+// market, the account and the instrument are open. If the pipeline has such a check
+// already, the write shares its result.
 func (p *groupPipeline) add(tx *groupTx) {
 	for i, st := range tx.statements {
 		if st.oncePerGroup {
@@ -155,9 +162,12 @@ func (p *groupPipeline) send(s session) error {
 	if err == nil {
 		return nil
 	}
-	if succeeded == len(p.statements) || s.conn.IsClosed() || sqlState(err) == readOnlyTransaction {
+	noStatementFailed := succeeded == len(p.statements)
+	anyWriteWouldFail := s.conn.IsClosed() || sqlState(err) == readOnlyTransaction
+	if noStatementFailed || anyWriteWouldFail {
 		return err
 	}
-	p.statements[succeeded].readErr = err
+	culprit := p.statements[succeeded]
+	culprit.readErr = err
 	return nil
 }

@@ -60,7 +60,7 @@ func queue(t *testing.T, url string, writes ...write) (d *DB, run func() []error
 		apitest.Eventually(t, "the write is queued", func() bool { return d.Stats().Waiting > i })
 	}
 	return d, func() []error {
-		d.grouped.Add(d.runGroup)
+		d.grouped.AddWorker(d.runGroup)
 		all.Wait()
 		return results
 	}
@@ -222,7 +222,7 @@ func TestAClientDoesNotWaitBehindAnothersFlood(t *testing.T) {
 		var all sync.WaitGroup
 		held, release := make(chan struct{}), make(chan struct{})
 		if name == "alone" {
-			d.grouped.Add(d.runGroup)
+			d.grouped.AddWorker(d.runGroup)
 			all.Go(func() { _ = d.solo.Do(func(db.Tx) error { close(held); <-release; return nil }) })
 			<-held
 		}
@@ -243,7 +243,7 @@ func TestAClientDoesNotWaitBehindAnothersFlood(t *testing.T) {
 			})
 		}
 		if close(release); name == "large" {
-			d.grouped.Add(d.runGroup)
+			d.grouped.AddWorker(d.runGroup)
 		}
 		if all.Wait(); ahead > 3 {
 			t.Errorf("%s: it waited for %d commits", name, ahead)

@@ -66,14 +66,14 @@ func (tx *groupTx) Lock(string) error {
 
 func expectChange(rows pgx.Rows) error {
 	if !changedAnyRow(rows) {
-		return errRunSolo
+		return errWrongGuess
 	}
 	return nil
 }
 
 func expectNoRow(rows pgx.Rows) error {
 	if rows.Next() {
-		return errRunSolo
+		return errWrongGuess
 	}
 	return nil
 }

@@ -21,7 +21,7 @@ func Open(ctx context.Context, url string, create bool) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	d.grouped.Add(d.runGroup)
+	d.grouped.AddWorker(d.runGroup)
 	return d, nil
 }
 
@@ -47,11 +47,11 @@ func openWithoutGroups(ctx context.Context, url string, create bool) (*DB, error
 	d.grouped.Timeout = timeout
 	d.solo.Timeout = timeout
 	for range lookupWorkers {
-		d.lookups.Add(d.runLookups)
+		d.lookups.AddWorker(d.runLookups)
 	}
 	soloWorkers := max(1, cap(d.writers.slots)-1) // which leaves a connection for the groups
 	for range soloWorkers {
-		d.solo.Add(d.runSolo)
+		d.solo.AddWorker(d.runSolo)
 	}
 	return d, nil
 }

@@ -25,7 +25,7 @@ type pool struct {
 	slots chan struct{} // a semaphore, with one slot for each connection that may be in use
 }
 
-// newPool makes a pool with size of the connections that whole allows.
+// newPool makes a pool of size connections. whole is the configuration of both pools together.
 func (d *DB) newPool(whole *pgxpool.Config, size int32, afterConnect func(context.Context, *pgx.Conn) error) (*pool, error) {
 	config := whole.Copy()
 	config.MaxConns = size
@@ -78,9 +78,9 @@ func (d *DB) acquire(ctx context.Context, p *pool) (*pgxpool.Conn, error) {
 	}
 }
 
-// withSession lends use a connection from p, and rolls back what it leaves open.
+// withSession calls fn with a connection from p, and rolls back what fn leaves open.
 // A failure that a retry may get past is wrapped in db.ErrUnavailable.
-func (d *DB) withSession(p *pool, use func(session) error) error {
+func (d *DB) withSession(p *pool, fn func(session) error) error {
 	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	conn, err := d.acquire(ctx, p)
@@ -91,7 +91,7 @@ func (d *DB) withSession(p *pool, use func(session) error) error {
 	defer conn.Release()
 
 	s := session{ctx, conn.Conn()}
-	err = use(s)
+	err = fn(s)
 	if s.inTransaction() {
 		_ = s.exec(`ROLLBACK`) // if this fails, the pool drops the connection
 	}

@@ -1,4 +1,5 @@
 // Package postgres implements db.DB on a PostgreSQL database that many servers share.
+// A server, in this package, is an orderd process.
 //
 // Most of a request's time would go to round trips and to the commit's sync. So
 // statements are pipelined (sent together, without waiting for each result), and the
@@ -26,7 +27,8 @@ import (
 	"orderd/internal/db"
 )
 
-// timeout bounds the wait in a queue, and then again the query or the transaction.
+// timeout is how long a job may wait in a queue. Its query or transaction may then
+// take as long again.
 const timeout = 5 * time.Second
 
 // DB is a db.DB on PostgreSQL.

@@ -54,7 +54,7 @@ func isStillUsable(_ context.Context, conn *pgx.Conn) (bool, error) {
 
 // forbidCancel keeps pgx from cancelling a statement that has timed out, which it does
 // by dialling a second time. A COMMIT that is cancelled while it waits for the standby
-// shows all the same, and a retry would be told of an order that a failover then loses.
+// is visible all the same, and a retry would be told of an order that a failover then loses.
 func forbidCancel(_ context.Context, config *pgx.ConnConfig) error {
 	var connected atomic.Bool
 

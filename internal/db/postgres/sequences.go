@@ -1,6 +1,6 @@
 package postgres
 
-// Logical replication copies rows but not sequences. After a move to another server,
+// Logical replication copies rows but not sequences. After a move to another host,
 // new events would get ids that readers have already passed, and never be delivered.
 //
 // The move can happen under a running orderd, and behind a pooler not even its
@@ -55,6 +55,8 @@ func (s session) advanceSequences() error {
 		newStatement(`SET LOCAL lock_timeout = 0`),
 		newStatement(lockExclusiveSQL, "sequences"),
 	}
+	// The outer CASE spares a sequence that is not behind. The inner one is for a
+	// sequence that is yet to be used, whose position only nextval reveals.
 	for _, use := range sequenceUses() {
 		pipeline = append(pipeline, newStatement(fmt.Sprintf(`
 			SELECT CASE WHEN highest > coalesce(pg_sequence_last_value('%[1]s'), 0) THEN

@@ -16,7 +16,8 @@ type statement struct {
 	// read is given the rows when they arrive. It is nil if they do not matter.
 	read func(pgx.Rows) error
 	// readErr is what read returned, such as db.ErrNoRows. PostgreSQL knows nothing
-	// of it, so the rest of the pipeline still runs.
+	// of it, so the rest of the pipeline still runs. A group also puts PostgreSQL's
+	// own error here, to mark the statement at fault.
 	readErr error
 
 	// oncePerGroup marks a statement with one string argument, whose result is the

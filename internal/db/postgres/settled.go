@@ -1,8 +1,8 @@
 package postgres
 
-// An event gets its id from a sequence when it is inserted, but shows only when it
-// commits. So event 8 can show before event 7, and a reader that went on to 8 would
-// never see 7.
+// An event gets its id from a sequence when it is inserted, but is visible only once
+// it commits. So event 8 can appear before event 7, and a reader that went on to 8
+// would never see 7.
 //
 // To prevent that, every write transaction first announces the last event id that
 // had been handed out. Any event that it adds will have a higher one. A reader can
@@ -47,7 +47,7 @@ const (
 	// A reader waits this long for all events to settle, and then takes those that have.
 	settleAllTimeout = 250 * time.Millisecond
 	// If none has, it evicts a stalled transaction once that is this old. A server
-	// that lives would soon give up on it anyway.
+	// that is still running would soon give up on it anyway.
 	evictAge = timeout - time.Second
 
 	maxPollInterval = 200 * time.Millisecond
@@ -55,7 +55,7 @@ const (
 
 // Settled implements db.DB. It polls until the transactions that may still add an
 // event below newest have ended.
-func (d *DB) Settled(after, newest int64) (int64, error) {
+func (d *DB) Settled(lastRead, newest int64) (int64, error) {
 	start := time.Now()
 	for {
 		var lag int64
@@ -67,7 +67,7 @@ func (d *DB) Settled(after, newest int64) (int64, error) {
 			return settled, nil
 		}
 		waited := time.Since(start)
-		if settled > after && waited > settleAllTimeout {
+		if settled > lastRead && waited > settleAllTimeout {
 			return settled, nil
 		}
 		if waited > timeout {

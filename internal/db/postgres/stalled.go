@@ -28,8 +28,8 @@ const (
 )
 
 // A session that looked stalled may go on to commit just before it is ended. If it
-// were ended while it waits for the synchronous standby, its write would show without
-// being on the standby. So a commit and an eviction both take the session's commit
+// were ended while it waits for the synchronous standby, its write would be visible
+// without being on the standby. So a commit and an eviction both take the session's commit
 // lock, whose second key is the session's process id.
 const (
 	commitClass = `1869767780` // "ordd" in ASCII

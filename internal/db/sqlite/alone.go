@@ -8,8 +8,8 @@ import (
 	"orderd/internal/db/sqlite/fileguard"
 )
 
-// ReadAlone calls read with the database at path and its present time, while every
-// other process is locked out. It refuses a database that a server has open, even an
+// ReadAlone calls read with the database at path and the time by its clocks, while
+// every other process is locked out. It refuses a database that a server has open, even an
 // idle one. read sees the newest format, but the file keeps its own.
 func ReadAlone(path string, opt Options, read func(db.Reader, db.Moment) error) error {
 	files, err := fileguard.Open(path, false)

@@ -201,8 +201,8 @@ func TestAnIdleServerRarelyCommitsYetSeesALostFileWithinASecond(t *testing.T) {
 			b := newBox(t, today)
 			d := b.open()
 			var log strings.Builder
-			defer func(closing func() error) { _ = closing() }(d.closing) // which may fail, without the file
-			d.closing = func() error { return nil }
+			defer func(closing func() error) { _ = closing() }(d.closeOnce) // which may fail, without the file
+			d.closeOnce = func() error { return nil }
 			go d.Watch(t.Context(), time.Hour, zerolog.New(&log))
 			time.Sleep(61 * time.Second)
 			if synctest.Wait(); d.Stats().Commits > 8 {

@@ -17,7 +17,7 @@ const (
 type transaction struct {
 	changed  bool                 // a row has changed
 	notify   bool                 // a write has called Tx.Notify
-	notFound map[existsQuery]bool // the cache of Tx.LockedExists
+	notFound map[existsQuery]bool // the cache of Tx.LockedExists: the queries that found no row
 }
 
 func newTransaction() transaction {
@@ -36,6 +36,7 @@ func (d *DB) begin() error {
 		return err
 	}
 	d.current = newTransaction()
+	// Another process on this file may have changed the clock's record.
 	if err := d.clock.Load(d.writer); err != nil {
 		return err
 	}
@@ -62,7 +63,8 @@ func (d *DB) commit(writes int) error {
 	if err := d.execCommit(); err != nil {
 		return err
 	}
-	if d.current.changed { // or else nothing was synced
+	if d.current.changed { // a commit without changes does not sync, so its time says nothing
+		// An exponential moving average, in which this commit weighs an eighth.
 		d.commitTime = (7*d.commitTime + time.Since(start)) / 8
 	}
 	d.commits.Add(1)

@@ -19,7 +19,7 @@ const (
 	measureInterval = time.Second // while there is plenty of room
 )
 
-// disk keeps clients' writes from filling the disk. On a disk that is quite full,
+// disk keeps clients' writes from filling the disk. On a completely full disk,
 // orderd could neither record a delivery nor delete anything, since both are writes.
 type disk struct {
 	measure  func(dir string) (free, size int64, err error) // nil if the disk cannot be measured

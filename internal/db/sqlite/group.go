@@ -22,10 +22,10 @@ const queueTimeout = 5 * time.Second
 
 // write is one call of Write or Batch.
 type write struct {
-	fn    func(db.Tx) error
-	batch bool  // it came by Batch: it is a client's, and fn may be run again
-	size  int   // of the client's request
-	err   error // from the last run of fn; the commit may still fail
+	fn        func(db.Tx) error
+	fromBatch bool  // so it is a client's, and fn may be run again
+	size      int   // of the client's request
+	err       error // from the last run of fn; the commit may still fail
 }
 
 // group is the writes that share one transaction, and so one sync to disk.
@@ -47,14 +47,14 @@ func (d *DB) Batch(clientID int64, size int, fn func(db.Tx) error) error {
 		return db.ErrFlood
 	}
 	defer d.limiter.Release(clientID, size)
-	return d.writes.DoFor(clientID, &write{fn: fn, batch: true, size: size})
+	return d.writes.DoFor(clientID, &write{fn: fn, fromBatch: true, size: size})
 }
 
-// commitGroup is the one worker of the write queue. It commits first together with
-// the writes that wait behind it, and only then answers their callers.
-func (d *DB) commitGroup(first *db.Job[*write]) {
+// runGroup is the one worker of the write queue. It commits the given write together
+// with those that wait behind it, and only then answers their callers.
+func (d *DB) runGroup(first *db.Job[*write]) {
 	g := &group{jobs: []*db.Job[*write]{first}}
-	if err := d.runGroup(g); err != nil {
+	if err := d.commitGroup(g); err != nil {
 		err = d.abort(err)
 		// A write's own error is dropped too. It may be a refusal that was caused by
 		// an earlier write of this group, which has just been undone.
@@ -72,8 +72,8 @@ func (d *DB) commitGroup(first *db.Job[*write]) {
 	d.limitWAL()
 }
 
-// runGroup runs and commits the group, which grows meanwhile. An error fails all of it.
-func (d *DB) runGroup(g *group) error {
+// commitGroup runs and commits the group, which grows meanwhile. An error fails all of it.
+func (d *DB) commitGroup(g *group) error {
 	if err := d.begin(); err != nil {
 		// The writes in the queue would fail in the same way, each after its own wait
 		// for the lock. Fail them now.
@@ -83,7 +83,7 @@ func (d *DB) runGroup(g *group) error {
 	g.started = time.Now()
 	for w := g.jobs[0].Work; w != nil; w = d.takeNext(g) {
 		g.bytes += w.size
-		if err := d.apply(g, w); err != nil {
+		if err := d.runIsolated(g, w); err != nil {
 			return err
 		}
 	}
@@ -122,20 +122,20 @@ func (d *DB) groupIsFull(g *group, ranFor time.Duration) bool {
 	return writes >= minGroupWrites && ranFor > d.commitTime
 }
 
-// apply runs w, the group's newest write. If w fails, only its own changes are
-// undone. apply and the functions below return an error only if the whole
+// runIsolated runs w, the group's newest write. If w fails, only its own changes
+// are undone. It and the functions below return an error only if the whole
 // transaction is lost; a write's own error is in w.err.
 //
 // A savepoint around every write would be simpler, but it copies each page that the
 // write touches, and few writes fail. So a group goes without until one does.
-func (d *DB) apply(g *group, w *write) error {
-	if !w.batch {
+func (d *DB) runIsolated(g *group, w *write) error {
+	if !w.fromBatch {
 		g.savepoints = true // Write runs its function only once, so there is no starting over
 	}
 	if g.savepoints {
 		return d.runInSavepoint(w)
 	}
-	if err := d.run(w); err != nil {
+	if err := d.callFn(w); err != nil {
 		return err
 	}
 	if w.err != nil {
@@ -166,7 +166,7 @@ func (d *DB) runInSavepoint(w *write) error {
 	if err := d.writer.exec("SAVEPOINT write"); err != nil {
 		return err
 	}
-	if err := d.run(w); err != nil {
+	if err := d.callFn(w); err != nil {
 		return err
 	}
 	if w.err != nil {
@@ -177,26 +177,26 @@ func (d *DB) runInSavepoint(w *write) error {
 	return d.writer.exec("RELEASE write")
 }
 
-// run calls the write's function, and sets w.err.
-func (d *DB) run(w *write) error {
-	if w.batch && d.disk.full() {
+// callFn calls the write's function, and puts its result in w.err. It undoes nothing.
+func (d *DB) callFn(w *write) error {
+	if w.fromBatch && d.disk.full() {
 		w.err = db.ErrDiskFull
 		return nil
 	}
 	t := d.newTx()
 	w.err = t.run(w.fn)
 	if errors.Is(t.err, db.ErrUnavailable) {
-		return t.err // the disk has failed, not this write
+		return t.err // a statement met a fault of the disk, which fails the whole group
 	}
 	return nil
 }
 
-// undo runs a ROLLBACK statement after a write has failed with cause. That fails if
-// cause has made SQLite roll back the whole transaction by itself.
+// undo runs a ROLLBACK statement after a write has failed with cause. The statement
+// fails if SQLite has already rolled back the whole transaction, as some errors make it do.
 func (d *DB) undo(rollback string, cause error) error {
-	clear(d.current.notFound)
+	clear(d.current.notFound) // the rollback may bring back a row that was not found
 	if err := d.writer.exec(rollback); err != nil {
-		// cause is not wrapped, or the group's other writes could be taken to have it.
+		// Every write of the group gets this error, so it quotes cause and does not wrap it.
 		return fmt.Errorf("%w: the transaction is lost after %q: %w", db.ErrUnavailable, cause.Error(), err)
 	}
 	return nil

@@ -66,7 +66,7 @@ func Open(path string, opt Options) (*DB, error) {
 	}
 	d.wal.limit = d.chooseWALLimit()
 	d.writes.Timeout = queueTimeout
-	d.closing = sync.OnceValue(d.close)
+	d.closeOnce = sync.OnceValue(d.close)
 	if err := d.open(opt); err != nil {
 		closeErr := d.disconnect()
 		return nil, errors.Join(explain(path, err), closeErr)
@@ -95,7 +95,7 @@ func (d *DB) open(opt Options) error {
 			return err
 		}
 	}
-	lookUpConns, err := d.connectReaders(numLookUpConns)
+	lookupConns, err := d.connectReaders(numLookupConns)
 	if err != nil {
 		return err
 	}
@@ -112,6 +112,7 @@ func (d *DB) open(opt Options) error {
 	}
 	if format != formatEmpty {
 		// New ids must be above the stored ones, even if the clock is now a little behind.
+		// Drawing one id and dropping it sets that floor.
 		d.ids.Next(d.clock.LastReading() + 1)
 	}
 	if err := d.measureRoom(); err != nil {
@@ -122,9 +123,9 @@ func (d *DB) open(opt Options) error {
 	}
 
 	// Nothing can fail from here on, so the goroutines may start.
-	d.writes.Add(d.commitGroup)
-	for _, c := range lookUpConns {
-		d.lookUps.Add(func(first *db.Job[lookUp]) { d.runLookUps(c, first) })
+	d.writes.AddWorker(d.runGroup)
+	for _, c := range lookupConns {
+		d.lookups.AddWorker(func(first *db.Job[lookup]) { d.runLookups(c, first) })
 	}
 	for _, c := range listConns {
 		d.listConns <- c

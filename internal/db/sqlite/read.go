@@ -12,14 +12,14 @@ import (
 // A look-up is a call of QueryRow, and a list is a call of Query. Each kind has its
 // own connections, so that a long list never holds up the look-up of a key.
 const (
-	numLookUpConns = 2
+	numLookupConns = 2
 	numListConns   = 2
 
-	maxLookUpsPerSnapshot = 64
+	maxLookupsPerSnapshot = 64
 	listConnTimeout       = 5 * time.Second
 )
 
-type lookUp struct {
+type lookup struct {
 	query string
 	args  []any
 	dest  []any
@@ -28,16 +28,16 @@ type lookUp struct {
 // QueryRow implements db.Reader.
 func (d *DB) QueryRow(query string, args ...any) db.Row {
 	return db.RowFunc(func(dest ...any) error {
-		return d.lookUps.Do(lookUp{query: query, args: args, dest: dest})
+		return d.lookups.Do(lookup{query: query, args: args, dest: dest})
 	})
 }
 
-// runLookUps is a worker of the look-up queue. The waiting look-ups share one read
+// runLookups is a worker of the look-up queue. The waiting look-ups share one read
 // transaction, since beginning one costs more than finding a key. It begins after
 // the last of them was asked for, so each sees all that was committed before its call.
-func (d *DB) runLookUps(c *conn, first *db.Job[lookUp]) {
+func (d *DB) runLookups(c *conn, first *db.Job[lookup]) {
 	runtime.Gosched() // lets the requests that are ready to run reach the queue
-	jobs := d.lookUps.Fill([]*db.Job[lookUp]{first}, maxLookUpsPerSnapshot)
+	jobs := d.lookups.Fill([]*db.Job[lookup]{first}, maxLookupsPerSnapshot)
 	if len(jobs) > 1 {
 		// These errors do not matter: without a transaction, each query has its own.
 		_ = c.exec("BEGIN")

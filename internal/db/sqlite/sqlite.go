@@ -26,26 +26,26 @@ import (
 
 // DB is a db.DB on a SQLite file.
 type DB struct {
-	path    string // absolute, with symbolic links resolved
-	files   *fileguard.Guard
-	clock   *clock.Clock
-	conns   []*conn      // all connections, in the order in which they were opened
-	closing func() error // calls close once
+	path      string // absolute, with symbolic links resolved
+	files     *fileguard.Guard
+	clock     *clock.Clock
+	conns     []*conn      // all connections, in the order in which they were opened
+	closeOnce func() error // calls close, the first time only
 
 	// Reading.
-	lookUps   db.Queue[lookUp] // for QueryRow
+	lookups   db.Queue[lookup] // for QueryRow
 	listConns chan *conn       // the idle connections for Query
 
 	// Writing.
 	limiter  *db.WriteLimiter
-	writes   db.Queue[*write] // its one worker is commitGroup
+	writes   db.Queue[*write] // its one worker is runGroup
 	ids      db.IDs
 	notified db.Signal
 	probe    db.Probe
 	written  atomic.Uint64
 	commits  atomic.Uint64
 
-	// Only commitGroup uses these, so they need no lock. (disk.room is an atomic.)
+	// Only runGroup uses these, so they need no lock. (disk.room is an atomic.)
 	writer     *conn
 	current    transaction
 	commitTime time.Duration                   // a moving average of how long COMMIT takes
@@ -88,11 +88,11 @@ func (d *DB) Stats() db.Stats {
 
 // Close commits the writes that are queued, and closes the connections. It may be
 // called more than once.
-func (d *DB) Close() error { return d.closing() }
+func (d *DB) Close() error { return d.closeOnce() }
 
 func (d *DB) close() error {
 	d.writes.Close()
-	d.lookUps.Close()
+	d.lookups.Close()
 	close(d.wal.checkpointWanted)
 	d.checkpointer.Wait()
 	for range numListConns {

@@ -106,6 +106,8 @@ func (t *tx) LockedExists(_, query, arg string) (bool, error) {
 	if err := t.QueryRow(`SELECT EXISTS (`+query+`)`, arg).Scan(&found); err != nil {
 		return false, err
 	}
-	t.db.current.notFound[key] = !found
+	if !found {
+		t.db.current.notFound[key] = true
+	}
 	return found, nil
 }

@@ -28,13 +28,13 @@ type wal struct {
 	checked          time.Time
 	checkpointWanted chan struct{} // wakes checkpointInBackground
 
-	// tolerated is 0 unless a reader has outlasted readersTimeout. Then writes do not
-	// pause again until the WAL has this many bytes, or a long read, such as a
-	// backup, would slow every commit.
-	tolerated int64
+	// toleratedBytes is the size up to which the WAL may grow before writes pause again.
+	// It is 0 unless a reader has outlasted readersTimeout. Without it, a long read,
+	// such as a backup, would slow every commit.
+	toleratedBytes int64
 }
 
-func (w *wal) heldByReader() bool { return w.tolerated > 0 }
+func (w *wal) heldByReader() bool { return w.toleratedBytes > 0 }
 
 // autoCheckpointFrames is the size at which SQLite checkpoints as part of a commit.
 func (w *wal) autoCheckpointFrames() int64 { return w.limit / 2 / frameBytes }
@@ -108,16 +108,16 @@ func (d *DB) truncateLargeWAL(usedBytes int64) {
 		if usedBytes <= d.wal.limit {
 			break // the rest of the file will be reused, so it is not worth a pause
 		}
-		if usedBytes <= d.wal.tolerated {
-			return
+		if usedBytes <= d.wal.toleratedBytes {
+			return // the last pause was in vain, and it is too soon for another
 		}
 		if err != nil || time.Now().After(deadline) {
-			d.wal.tolerated = 2 * usedBytes
+			d.wal.toleratedBytes = 2 * usedBytes
 			return
 		}
 		time.Sleep(time.Millisecond)
 	}
-	d.wal.tolerated = 0
+	d.wal.toleratedBytes = 0 // no reader holds the WAL over its limit
 }
 
 // checkpointInBackground runs until the database is closed.
