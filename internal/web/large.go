@@ -1,6 +1,8 @@
 package web
 
 import (
+	"bytes"
+	"io"
 	"sync"
 	"time"
 
@@ -30,11 +32,10 @@ func NewLargeBodies() *LargeBodies {
 	return &LargeBodies{limiter: db.NewFairLimiter(maxLargeBodies), turnstiles: map[int64]chan struct{}{}}
 }
 
-// Limit returns next with the limit applied. A body of unknown length counts as large.
+// Limit returns next with the limit applied.
 func (l *LargeBodies) Limit(next Handler) Handler {
 	return func(c *Call) error {
-		length := c.Request.ContentLength
-		if 0 <= length && length <= largeBodyBytes {
+		if !c.hasLargeBody() {
 			return next(c)
 		}
 		if !l.acquire(c.Caller.ID) {
@@ -44,6 +45,22 @@ func (l *LargeBodies) Limit(next Handler) Handler {
 		defer l.release(c.Caller.ID)
 		return next(c)
 	}
+}
+
+// hasLargeBody looks at the start of a body whose length is not given, since some
+// HTTP libraries send even the smallest in chunks.
+func (c *Call) hasLargeBody() bool {
+	if c.Request.ContentLength >= 0 {
+		return c.Request.ContentLength > largeBodyBytes
+	}
+	body := c.Request.Body
+	start, _ := io.ReadAll(io.LimitReader(body, largeBodyBytes+1)) // after an error, the handler's read fails too
+
+	// The request is copied, because net/http needs its own body to end the connection cleanly.
+	rewound := *c.Request
+	rewound.Body = io.NopCloser(io.MultiReader(bytes.NewReader(start), body))
+	c.Request = &rewound
+	return len(start) > largeBodyBytes
 }
 
 // acquire waits for the client's turn. It reports false after largeBodyTimeout.
