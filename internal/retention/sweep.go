@@ -25,6 +25,8 @@ const (
 	// So a sweep's period is at least this many times what its first batch took. That
 	// costs no space, since none can be freed until the snapshot is closed.
 	restPerFirstBatch = 50
+	// A batch can also be slow because the disk stalled or the process was suspended.
+	maxRest = 4 * time.Minute
 )
 
 // A Sweep walks through a table from its oldest row, so that it needs no index by
@@ -101,7 +103,8 @@ func (s *Sweep) Run(ctx context.Context, d db.DB, report func(deleted int64, err
 			s.started = time.Now()
 		}
 		firstBatch := s.catchUp(ctx, d, report)
-		host.Rest(ctx, max(pause, (restPerFirstBatch*firstBatch).Truncate(time.Second)))
+		rest := min(restPerFirstBatch*firstBatch, maxRest).Truncate(time.Second)
+		host.Rest(ctx, max(pause, rest))
 	}
 }
 

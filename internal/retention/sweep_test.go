@@ -60,6 +60,25 @@ func TestASweepWhoseStartIsSlowRestsLonger(t *testing.T) {
 	})
 }
 
+func TestASweepThatWasSuspendedInABatchSoonGoesOn(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var passes atomic.Int64
+		s := &Sweep{deleteBatch: func(db.Tx, int64, int64) (batch, error) {
+			if passes.Add(1) == 1 {
+				time.Sleep(time.Hour)
+			}
+			return batch{}, nil
+		}}
+		ctx, stop := context.WithCancel(t.Context())
+		defer stop()
+		go s.Run(ctx, noDB{}, func(int64, error) {})
+		time.Sleep(time.Hour + 5*time.Minute)
+		if passes.Load() < 2 {
+			t.Error("five minutes after its batch, the sweep still rests")
+		}
+	})
+}
+
 // indexReads is a PostgreSQL that counts the entries that writes read from a table's indexes.
 type indexReads struct {
 	db.DB
