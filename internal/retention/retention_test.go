@@ -65,14 +65,26 @@ func onEachDatabase(t *testing.T, test func(b *box)) {
 }
 
 func newBox(t *testing.T, url string) *box {
+	if url == "" {
+		url = filepath.Join(t.TempDir(), "orderd.db")
+	}
+	b := openBox(t, url)
+	for _, name := range []string{"alice", "bob"} {
+		b.must(b.db.Write(func(tx db.Tx) error { _, err := auth.Add(tx, name, auth.Client); return err }))
+	}
+	return b
+}
+
+// openBox opens a PostgreSQL URL or a SQLite file.
+func openBox(t *testing.T, name string) *box {
 	b := &box{T: t, ids: map[string]string{}, policy: Policy{Retain: day, Kinds: []resource.Kind{withdrawals()}}}
 	b.now.Store(time.Now().UnixMilli())
 	schema, err := os.ReadFile("../../schema.sql")
 	b.must(err)
-	if url != "" {
-		b.db, err = postgres.Open(t.Context(), url, true)
+	if postgres.IsURL(name) {
+		b.db, err = postgres.Open(t.Context(), name, true)
 	} else {
-		b.db, err = sqlite.Open(filepath.Join(t.TempDir(), "orderd.db"), sqlite.Options{
+		b.db, err = sqlite.Open(name, sqlite.Options{
 			Schema: string(schema), Seed: func(db.Tx) error { return nil },
 			Now:  func() time.Time { return time.UnixMilli(b.now.Load() + b.stepped.Load()) },
 			Boot: func() (string, time.Duration) { return "", time.Duration(b.now.Load()) * time.Millisecond },
@@ -81,9 +93,6 @@ func newBox(t *testing.T, url string) *box {
 	b.must(err)
 	t.Cleanup(func() { b.must(b.db.Close()) })
 	b.advance(0)
-	for _, name := range []string{"alice", "bob"} {
-		b.must(b.db.Write(func(tx db.Tx) error { _, err := auth.Add(tx, name, auth.Client); return err }))
-	}
 	return b
 }
 

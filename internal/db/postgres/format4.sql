@@ -15,8 +15,8 @@ CREATE INDEX events_by_object ON events (object_id);
 -- but an open snapshot keeps each old version of them.
 CREATE INDEX destinations_by_position ON destinations (position);
 
--- Each id in event_ids whose event is gone becomes a tombstone. Its time is unknown. The
--- object's last change stands for it, or its creation if a later event is still there.
+-- Each id in event_ids whose event is gone becomes a tombstone. Its time is unknown, so
+-- the object's last event takes the time of its last change, and the others that of its creation.
 CREATE TABLE event_tombstones (
     object_id text COLLATE "C" NOT NULL,
     event_id  bigint NOT NULL,
@@ -25,13 +25,13 @@ CREATE TABLE event_tombstones (
 );
 INSERT INTO event_tombstones
 SELECT o.id, listed.id,
-    o.clock_offset + CASE WHEN EXISTS (SELECT FROM events WHERE object_id = o.id AND id > listed.id) THEN o.created_at ELSE o.updated_at END
+    o.clock_offset + CASE WHEN listed.id >= ALL (o.ids) THEN o.updated_at ELSE o.created_at END
 FROM (
-    SELECT id, status, created_at, updated_at, clock_offset, event_ids FROM orders
+    SELECT id, created_at, updated_at, clock_offset, string_to_array(trim(event_ids), ' ')::bigint[] AS ids FROM orders
     UNION ALL
-    SELECT id, status, created_at, updated_at, clock_offset, event_ids FROM withdrawals
-) AS o, unnest(string_to_array(trim(o.event_ids), ' ')::bigint[]) AS listed (id)
-WHERE o.status IN ('new', 'accepted') AND NOT EXISTS (SELECT FROM events WHERE id = listed.id AND object_id = o.id)
+    SELECT id, created_at, updated_at, clock_offset, string_to_array(trim(event_ids), ' ')::bigint[] AS ids FROM withdrawals
+) AS o, unnest(o.ids) AS listed (id)
+WHERE NOT EXISTS (SELECT FROM events WHERE id = listed.id AND object_id = o.id)
 ON CONFLICT DO NOTHING;
 
 -- Objects are numbered in order of id, which was the order of the lists.

@@ -27,8 +27,8 @@ INSERT INTO sqlite_sequence (name, seq) SELECT 'events', coalesce(max(deleted_ev
 INSERT INTO events SELECT id, type, client_id, object_id, created_at, clock_offset, data FROM old_events ORDER BY id;
 DROP TABLE old_events;
 
--- Each id in event_ids whose event is gone becomes a tombstone. Its time is unknown. The
--- object's last change stands for it, or its creation if a later event is still there.
+-- Each id in event_ids whose event is gone becomes a tombstone. Its time is unknown, so
+-- the object's last event takes the time of its last change, and the others that of its creation.
 CREATE TABLE event_tombstones (
     object_id TEXT    NOT NULL,
     event_id  INTEGER NOT NULL,
@@ -37,13 +37,13 @@ CREATE TABLE event_tombstones (
 ) STRICT, WITHOUT ROWID;
 INSERT OR IGNORE INTO event_tombstones
 SELECT o.id, listed.value,
-    o.clock_offset + iif(EXISTS (SELECT 1 FROM events WHERE object_id = o.id AND id > listed.value), o.created_at, o.updated_at)
+    o.clock_offset + iif(listed.value = (SELECT max(value) FROM json_each(o.ids)), o.updated_at, o.created_at)
 FROM (
-    SELECT id, status, created_at, updated_at, clock_offset, event_ids FROM orders
+    SELECT id, created_at, updated_at, clock_offset, '[' || replace(trim(event_ids), ' ', ',') || ']' AS ids FROM orders
     UNION ALL
-    SELECT id, status, created_at, updated_at, clock_offset, event_ids FROM withdrawals
-) AS o, json_each('[' || replace(trim(o.event_ids), ' ', ',') || ']') AS listed
-WHERE o.status IN ('new', 'accepted') AND NOT EXISTS (SELECT 1 FROM events WHERE id = listed.value AND object_id = o.id);
+    SELECT id, created_at, updated_at, clock_offset, '[' || replace(trim(event_ids), ' ', ',') || ']' AS ids FROM withdrawals
+) AS o, json_each(o.ids) AS listed
+WHERE NOT EXISTS (SELECT 1 FROM events WHERE id = listed.value AND object_id = o.id);
 
 -- Objects are numbered in order of id, which was the order of the lists.
 ALTER TABLE orders RENAME TO old_orders;
