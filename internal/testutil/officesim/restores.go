@@ -22,8 +22,9 @@ type (
 	}
 	boxBackup struct {
 		backup
-		memory   boxMemory
-		operator string
+		memory             boxMemory
+		operator           string
+		retain, retainOpen time.Duration
 	}
 )
 
@@ -90,7 +91,10 @@ func (l *life) anyBackupOf(b *box) boxBackup {
 	if len(b.backups) == 0 || l.dice.Chance(0.5) {
 		l.start(b.node)
 		l.inspect(b)
-		b.backups = append(b.backups, boxBackup{l.backUp(b.node), b.memory.clone(), b.operator})
+		b.backups = append(b.backups, boxBackup{
+			backup: l.backUp(b.node), memory: b.memory.clone(),
+			operator: b.operator, retain: b.Retain, retainOpen: b.RetainOpen,
+		})
 		clear(b.unsent)
 		l.workOn(b)
 	}
@@ -108,6 +112,8 @@ func (l *life) restoreBox() {
 func (l *life) restoreOnto(b *box, saved boxBackup) {
 	b.memory = saved.memory.clone()
 	b.operator = saved.operator
+	b.Retain = saved.retain
+	b.RetainOpen = saved.retainOpen
 	b.joined = true
 	b.bornAt = time.Now()
 	l.restore(b.node, saved.backup)
