@@ -81,8 +81,8 @@ func (l *life) drawBody(r request) string {
 		members = append(members, fmt.Sprintf(`"client_order_id":%q`, r.reference))
 	}
 	note := simhost.OneOf(l.dice, `null`, `"<é\u0000>"`, `12345678901234567890.10`)
-	if l.dice.Chance(0.02) {
-		note = `"` + l.noise(l.dice.IntN(30_000)) + `"`
+	if l.dice.Chance(l.largeShare) {
+		note = `"` + l.noise(l.dice.IntN(20_000)) + `"`
 	}
 	members = append(members, fmt.Sprintf(`"metadata":{"request":%d,"note":%s}`, len(l.requests), note))
 	return "{" + strings.Join(members, ",") + "}"
@@ -110,7 +110,7 @@ func (l *life) retry(b *box) {
 	}
 	reach := min(len(recent), simhost.OneOf(l.dice, 2, 5, 50))
 	r := recent[l.dice.IntN(reach)]
-	switch l.dice.IntN(10) {
+	switch l.dice.IntN(8) {
 	case 0: // the key again, for something else
 		r.kind = simhost.OneOf(l.dice, "order", "withdrawal")
 		r.reference = ""
@@ -118,7 +118,7 @@ func (l *life) retry(b *box) {
 	case 1: // the client_order_id again, for something else
 		r.key = b.branch.newKey(r.client)
 		r.body = l.drawBody(r)
-	case 2: // a client that has lost its key
+	case 2, 3, 4: // a client that has lost its key
 		if r.reference != "" {
 			r.key = b.branch.newKey(r.client)
 		}

@@ -94,10 +94,14 @@ func (l *life) longOutage() {
 	b := l.anyBox()
 	l.cutOff(b)
 	l.trade()
-	l.pass(l.dice.Between(l.ttl, l.ttl+150*time.Second))
-	for range 3 {
+	l.outlastWindow()
+	for range 4 {
 		l.retry(b)
 	}
+}
+
+func (l *life) outlastWindow() {
+	l.pass(l.ttl + l.dice.Between(slowSync/2, 2*slowSync))
 }
 
 // crashBox leaves a box down, or starts it again at once.

@@ -190,7 +190,7 @@ func (l *life) travelsWithItsOriginal(o *taken) bool {
 		if first == o || first.body != o.body || !first.given[state{Status: "new"}] {
 			continue
 		}
-		if surely, _ := l.matches(first, holding{}, o); !surely {
+		if surely, _ := l.matches(first, o); !surely {
 			continue
 		}
 		lacksFirst := func(b *box) bool {
@@ -222,7 +222,7 @@ func (l *life) rivalsOf(o *taken) (same, other rivals) {
 		if first.body == o.body {
 			found = &same
 		}
-		surely, possibly := l.matches(first, held, o)
+		surely, possibly := l.matches(first, o)
 		if surely {
 			found.sure = append(found.sure, first)
 		}
@@ -233,8 +233,11 @@ func (l *life) rivalsOf(o *taken) (same, other rivals) {
 	return same, other
 }
 
+// slowSync is how much older than it says a key can be when it reaches the office.
+const slowSync = time.Minute
+
 // matches says whether two objects of one client share a client_order_id or a key.
-func (l *life) matches(first *taken, held holding, second *taken) (surely, possibly bool) {
+func (l *life) matches(first, second *taken) (surely, possibly bool) {
 	const grain = time.Second
 	if first.reference != "" && first.reference == second.reference {
 		return true, true
@@ -247,11 +250,8 @@ func (l *life) matches(first *taken, held holding, second *taken) (surely, possi
 		return true, true
 	}
 
-	// The time for which the office was down may not have counted.
-	lastRead := l.office.memory.readAt
-	mayBeLive := min(lastRead.Sub(held.arrivedBy), lastRead.Sub(l.office.upSince)) <= l.ttl+grain
 	// An office may see through wrong clocks, though not through a slow sync or a reboot.
-	const slowSync = time.Minute
+	mayBeLive := l.office.memory.readAt.Sub(first.at) <= l.ttl+slowSync
 	trulyApart := first.at.Sub(second.at).Abs()
 	clocksJumped := !l.clockJumpedAt.Before(first.at) || !l.clockJumpedAt.Before(second.at)
 	return false, apart <= l.ttl+grain || mayBeLive || trulyApart <= l.ttl+slowSync || clocksJumped

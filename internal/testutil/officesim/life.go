@@ -37,11 +37,12 @@ type life struct {
 	paths   int // how many have been made in dir
 	tally   Tally
 
-	ttl      time.Duration // of every server
-	internet *internet
-	office   *office
-	branches []*branch
-	boxes    []*box // also those that are shelved or destroyed
+	ttl        time.Duration // of every server
+	largeShare float64       // of the objects. Where many are large, a few already take several syncs
+	internet   *internet
+	office     *office
+	branches   []*branch
+	boxes      []*box // also those that are shelved or destroyed
 
 	requests []request         // that clients have sent, oldest first
 	objects  map[string]*taken // that clients were told of, by id
@@ -84,7 +85,8 @@ func Live(t *testing.T, seed uint64, program cli.Program) Tally {
 
 func (l *life) install() {
 	l.ttl = l.dice.Between(3*time.Minute, 5*time.Minute)
-	l.Tell("every server has --ttl %s", l.ttl)
+	l.largeShare = simhost.OneOf(l.dice, 0, 0, 0.02, 0.02, 0.5)
+	l.Tell("every server has --ttl %s; the share of large objects is %v", l.ttl, l.largeShare)
 	l.internet = newInternet(l.Story)
 	l.installOffice()
 	names := []string{"north", "south", "west"}

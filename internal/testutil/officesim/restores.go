@@ -69,6 +69,10 @@ func (l *life) restoreOffice() {
 		l.observe()
 		o.backups = append(o.backups, officeBackup{l.backUp(o.node), o.memory.clone()})
 		l.workOn(l.anyBox())
+		if l.dice.Chance(0.3) {
+			l.replaceBox(l.anyBox()) // so that duplicates are among what is forgotten
+			l.pause()
+		}
 	}
 	l.killOffice()
 	for _, b := range l.runningBoxes() {
@@ -83,6 +87,37 @@ func (l *life) restoreOffice() {
 	if l.dice.Chance(0.5) {
 		l.decideSome() // before the boxes can tell it what it has forgotten
 		l.decideSome()
+	}
+	if b := l.anyBox(); b.Retain > 0 && l.dice.Chance(0.4) {
+		l.interruptRecovery(b)
+	}
+}
+
+// interruptRecovery cuts a box off just as it has noticed that the office was
+// restored. From then on its retention has to spare all that the office lacks.
+func (l *life) interruptRecovery(b *box) {
+	if !b.Running() || b.cutOff.Load() || l.statusOf(b).Waiting > 0 {
+		return
+	}
+	const delay = 2 * time.Second
+	b.Link.Set(simhost.Conditions{Delay: delay})
+	noticed := func() bool { return l.statusOf(b).Waiting > 0 }
+	for i := 0; i < 10 && !noticed(); i++ {
+		l.pass(delay / 2)
+	}
+	l.cutOff(b)
+	if !noticed() {
+		return
+	}
+	l.tally["a recovery is interrupted"]++
+	before := l.inspect(b)
+	l.pass(b.Retain + 30*time.Second)
+	after := l.inspect(b)
+	for id, shown := range before {
+		_, kept := after[id]
+		if !kept && l.objects[id].shared && !l.office.memory.held[id].finished() {
+			l.Fatal("a box deletes nothing that the office lacks", "%s has deleted %v, which was %v", b.name, l.objects[id], shown.state)
+		}
 	}
 }
 
@@ -130,6 +165,11 @@ func (l *life) replaceBox(old *box) {
 	}
 	l.killBox(old)
 	old.shelved = true
+	if l.dice.Chance(0.2) {
+		l.decideSome()
+		l.decideSome()
+		l.outlastWindow()
+	}
 
 	b := l.newBox(old.branch)
 	l.Tell("%s replaces %s", b.name, old.name)

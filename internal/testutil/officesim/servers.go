@@ -21,7 +21,6 @@ type node struct {
 	operator string // a token
 	errors   *errorLog
 	diskFull bool
-	upSince  time.Time
 }
 
 type office struct {
@@ -142,7 +141,6 @@ func (l *life) start(n *node) {
 	if !n.Running() {
 		l.Tell("%s starts", n.name)
 		n.Start()
-		n.upSince = time.Now()
 	}
 }
 
