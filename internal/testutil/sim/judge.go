@@ -77,10 +77,12 @@ func (j *judge) locked(do func()) {
 
 // noteID holds the rule that one key makes one object. The caller has the lock.
 func (j *judge) noteID(o *object, id string) {
-	if o.id != "" && o.id != id {
+	if o.id == "" {
+		o.id = id
+	}
+	if o.id != id {
 		j.story.Fail("once", "the key of %v has made both %s and %s", o, o.id, id)
 	}
-	o.id = id
 }
 
 func (j *judge) noteRequest(d *destination) {
