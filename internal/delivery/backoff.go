@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	// Backoffs grow by half rather than double. A receiver that fails half its
+	// A backoff grows by half rather than doubles. A receiver that fails half its
 	// requests often fails ten in a row, and that must not cost a minute.
 	backoffGrowth = 1.5
 
@@ -17,6 +17,10 @@ const (
 	// A delivery divides the delay by this, which undoes four failures. If it reset
 	// the delay, a slow rate limit would cost twenty requests for each event.
 	backoffRelief = 5
+
+	// An event's own backoff grows slower still, or the unluckiest event of a backlog
+	// would arrive long after the rest.
+	eventBackoffGrowth = 1.3
 
 	minEventBackoff = 200 * time.Millisecond
 	maxEventBackoff = 10 * time.Minute
@@ -55,6 +59,6 @@ func (b *backoff) active() bool {
 
 // eventBackoff is how long an event waits after it has been overtaken n times.
 func eventBackoff(n int) time.Duration {
-	wait := float64(minEventBackoff) * math.Pow(backoffGrowth, float64(n))
+	wait := float64(minEventBackoff) * math.Pow(eventBackoffGrowth, float64(n))
 	return time.Duration(min(wait, float64(maxEventBackoff)))
 }

@@ -1,6 +1,9 @@
 package delivery
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // An event is listed as held when the fault seems to lie with it rather than with
 // the receiver. The label is for operators; it does not change what is sent.
@@ -14,7 +17,7 @@ const (
 
 	// At a flaky receiver no streak lasts. There an event is held once it has been
 	// overtaken more often than bad luck explains.
-	heldAfterOvertaken = 30
+	heldAfterOvertaken = 35
 )
 
 // evidence decides which events are held.
@@ -43,25 +46,27 @@ func (e *evidence) noteDelivery(a attempt, now time.Time) {
 // noteFailedRetry counts a failed retry, and marks the events that are held.
 func (e *evidence) noteFailedRetry(failing []*object) {
 	e.streak.failedRetries++
+	retriesFail := e.streak.failedRetries >= heldAfterFailedRetries
+	othersPass := e.streak.deliveries >= min(len(failing), heldAfterDeliveries)
+
+	// A refusal blames the event, so one delivery after it is enough. That does not
+	// hold if some failures have turned out to be transient while others wait.
+	refusalsCount := retriesFail && !slices.ContainsFunc(failing, e.outlastedRecovery)
+
 	for _, o := range failing {
-		if e.isHeld(o, len(failing)) {
+		passedOnce := !e.lastDeliveryBegan.Before(o.firstFailedAt)
+		switch {
+		case retriesFail && othersPass:
+			o.held = true
+		case refusalsCount && o.refused && passedOnce:
+			o.held = true
+		case o.overtaken >= heldAfterOvertaken:
 			o.held = true
 		}
 	}
 }
 
-func (e *evidence) isHeld(o *object, failing int) bool {
-	if o.overtaken >= heldAfterOvertaken {
-		return true
-	}
-	if e.streak.failedRetries < heldAfterFailedRetries {
-		return false
-	}
-	if e.streak.deliveries >= min(failing, heldAfterDeliveries) {
-		return true
-	}
-	// A refusal blames the event, so one delivery after it is enough, as long as no
-	// other failed event has got through since.
-	passed := !e.lastDeliveryBegan.Before(o.firstFailedAt)
-	return o.refused && passed && e.lastRecovery.Before(o.firstFailedAt)
+// outlastedRecovery says whether o, not yet held, was failing when a retry last succeeded.
+func (e *evidence) outlastedRecovery(o *object) bool {
+	return !o.held && !e.lastRecovery.Before(o.firstFailedAt)
 }

@@ -15,7 +15,8 @@ import (
 //  2. A congestion window limits what is in flight. Deliveries widen it, and a
 //     failure or a slow answer halves it. See window.
 //  3. Busy answers back off the whole destination, and failed retries back off the
-//     retry queue. Any delivery ends both waits. See backoff.
+//     retry queue. Any delivery ends both waits. See backoff. But a retry that is
+//     slow to fail rests its queue for as long again, deliveries or not.
 //  4. An event that fails has a backoff of its own. That grows only if another event
 //     was delivered since its last try, so an outage is not held against it.
 //  5. While backing off, each queue gives every other turn to its newest event, and
@@ -31,6 +32,7 @@ type scheduler struct {
 	destinationBackoff backoff
 	retryBackoff       backoff
 	jitter             *rand.Rand
+	retriesRestUntil   time.Time
 	pausedUntil        time.Time // by the Retry-After of a 429
 
 	deliveries int
@@ -52,6 +54,9 @@ type attempt struct {
 	timeout time.Duration
 	turn    turn // that it was given
 }
+
+// slow says whether a request that ends now has come near its timeout.
+func (a attempt) slow(now time.Time) bool { return now.Sub(a.began) > a.timeout/3 }
 
 func newScheduler(q *queue, maxInFlight int) *scheduler {
 	return &scheduler{
@@ -93,7 +98,8 @@ func (s *scheduler) nextRetry(now time.Time) (*object, time.Time) {
 	if len(retries) == 0 {
 		return nil, time.Time{}
 	}
-	due := later(retries[0].due, s.retryBackoff.until)
+	opens := later(s.retryBackoff.until, s.retriesRestUntil)
+	due := later(retries[0].due, opens)
 	if due.After(now) {
 		return nil, due
 	}
@@ -147,8 +153,7 @@ func (s *scheduler) passTurn(wasRetry bool) {
 // finish records the outcome of a request.
 func (s *scheduler) finish(a attempt, outcome webhook.Outcome, now time.Time) {
 	delivered := outcome.Verdict == webhook.Delivered
-	slow := now.Sub(a.began) > a.timeout/3
-	if delivered && !slow {
+	if delivered && !a.slow(now) {
 		s.window.widen(a.bytes)
 	} else {
 		s.window.halve(a.began, now)
@@ -181,6 +186,10 @@ func (s *scheduler) failed(a attempt, outcome webhook.Outcome, now time.Time) {
 	}
 	if wasRetry {
 		s.retryBackoff.fail(a.began, now, s.jitter)
+	}
+	if wasRetry && a.slow(now) {
+		// Otherwise one event that never gets an answer costs each of the others a timeout.
+		s.retriesRestUntil = now.Add(now.Sub(a.began))
 	}
 
 	retryAfter := now.Add(outcome.RetryAfter)

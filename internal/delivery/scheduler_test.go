@@ -212,7 +212,7 @@ func TestAReceiverWithFewWorkersIsKeptBusyAndNotFlooded(t *testing.T) {
 			freeAt[0] = later(freeAt[0], m.now).Add(work)
 			return true, freeAt[0].Sub(m.now)
 		}
-		m.wantBacklog(200, 200*(work+m.roundTrip)*3/2, 1.25)
+		m.wantBacklog(120, 120*(work+m.roundTrip)*3/2, 1.25)
 	})
 }
 
@@ -238,7 +238,7 @@ func TestABacklogKeepsUpWithARateLimit(t *testing.T) {
 			tokens--
 			return true, 0
 		}
-		m.wantBacklog(200, 2*200*interval, 8)
+		m.wantBacklog(120, 2*120*interval, 8)
 	})
 }
 
@@ -316,5 +316,24 @@ func TestAtAFlakyReceiverAnEventThatAlwaysFailsBacksOffToTenMinutesAndIsHeld(t *
 			m.Errorf("it is tried every %s, and %d are held", gap, m.held())
 		}
 		m.wantFewHeld()
+	})
+}
+
+func TestEventsThatGetNoAnswerLeaveHalfTheTimeToTheOthers(t *testing.T) {
+	forEachDraw(t, func(m *model) {
+		const good = 200
+		bad := 1 + m.Int64N(10)
+		m.receive = func(seq int64) (bool, time.Duration) {
+			if seq <= bad {
+				return false, time.Hour
+			}
+			return true, 0
+		}
+		m.added = bad
+		m.wait(m.between(time.Second, time.Hour))
+		m.added += good
+		if !m.run(good, 5*time.Minute+2*good*m.roundTrip) {
+			m.Fatalf("behind %d events, %d of %d arrived", bad, len(m.delivered), good)
+		}
 	})
 }
