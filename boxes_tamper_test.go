@@ -10,6 +10,7 @@ import (
 	"maps"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -338,5 +339,31 @@ func TestATokenRevokedDuringALongPollHearsNothingMore(t *testing.T) {
 		hq.advance(time.Second)
 		hq.decide(id, "accepted")
 		(<-polled).WantProblem(401, "unauthorized")
+	})
+}
+
+func TestTwinsWithinOneRequestAreCaught(t *testing.T) {
+	onEachDatabase(t, func(hq *site) {
+		var batch []record
+		for i := range 60 {
+			fields := withReference(anOrder, fmt.Sprint("reference ", i))
+			batch = append(batch, newRecord(uuid.NewString(), fmt.Sprint("key ", i)).with("fields", json.RawMessage(fields)))
+		}
+		twins := func(of record) []record {
+			return []record{
+				of,
+				of.with("id", uuid.NewString()).with("key", "another for "+of["key"].(string)),
+				of.with("id", uuid.NewString()).with("fields", json.RawMessage(anOrder)),
+			}
+		}
+		north := hq.rawBox("north")
+		wantTwinsCaught := func(before []record, of record) {
+			hq.Helper()
+			results := north.offer(slices.Concat(before, twins(of))...).Results
+			hq.equal(results[len(before):], "[{ {new}} { {duplicate}} { {rejected}}]")
+		}
+		wantTwinsCaught(batch[:30], batch[0])
+		wantTwinsCaught(batch[30:], batch[29]) // these are stored, and come late in the request
+		hq.wantRows(rows{orders: 64, events: 64})
 	})
 }

@@ -119,9 +119,8 @@ func (p *application) takeChange(r record) error {
 // receive stores an object that this box has lost, or that another took under its name.
 func (p *application) receive(kind resource.Kind, r record) error {
 	// An object that the box made its own by leaving stays its own, should it join again.
-	var own int64
-	err := p.tx.QueryRow(`SELECT `+p.kinds.countWithID(), r.ID).Scan(&own)
-	if err != nil || own > 0 {
+	own, err := p.kinds.exists(p.tx, r.ID)
+	if err != nil || own {
 		return err
 	}
 	// The last of the disk is kept for statuses, which let retention free some.

@@ -20,6 +20,7 @@ type arrivals struct {
 	secret  secret
 	history *history
 
+	familiar  map[string]bool // see screen.go
 	clients   clientIDs
 	openGates map[gate.Gate]bool
 
@@ -57,19 +58,22 @@ func (a *arrivals) take(f offer) (outcome, error) {
 		return refuse(invalid, f.malformed), nil
 	}
 
+	if a.familiar[f.ID] {
+		exists, err := a.kinds.exists(a.tx, f.ID)
+		if err != nil {
+			return outcome{}, err
+		}
+		if exists {
+			return a.takeAgain(f)
+		}
+	}
+
 	s, err := a.newShared(f)
 	if err != nil {
 		return outcome{}, err
 	}
-	idTaken, hasTwins, err := a.kinds.screen(a.tx, s)
-	if err != nil {
-		return outcome{}, err
-	}
-	if idTaken {
-		return a.takeAgain(f)
-	}
 	var twins []twin
-	if hasTwins {
+	if a.familiar[f.ID] {
 		twins, err = findTwins(a.tx, s)
 		if err != nil {
 			return outcome{}, err
@@ -78,7 +82,7 @@ func (a *arrivals) take(f offer) (outcome, error) {
 	if f.Status != statusNew {
 		// The office gave this status, and a restore has made it forget.
 		a.warnIfDoubled(s, twins)
-		return a.store(s, hasTwins)
+		return a.store(s)
 	}
 
 	same, other := a.matchTwins(s, twins, f.proven)
@@ -95,7 +99,7 @@ func (a *arrivals) take(f offer) (outcome, error) {
 			return outcome{}, err
 		}
 	}
-	return a.store(s, hasTwins)
+	return a.store(s)
 }
 
 func (a *arrivals) newShared(f offer) (*shared, error) {
@@ -215,13 +219,13 @@ func (a *arrivals) requireOpen(s *shared) error {
 }
 
 // store adds an object that has its verdict, and then takes its cancel.
-func (a *arrivals) store(s *shared, hasTwins bool) (outcome, error) {
+func (a *arrivals) store(s *shared) (outcome, error) {
 	if err := a.sendWinner(s); err != nil {
 		return outcome{}, err
 	}
 	s.change = a.history.nextNumber()
 	var err error
-	if hasTwins {
+	if a.familiar[s.ID] {
 		err = s.insertBesideRivals(a.tx)
 	} else {
 		err = s.insert(a.tx, s.Fields)

@@ -202,12 +202,17 @@ func (x *exchange) write(offers []offer, size int) error {
 		if err != nil {
 			return err
 		}
+		familiar, err := x.kinds.screen(tx, x.box.Name, offers)
+		if err != nil {
+			return err
+		}
 		a = &arrivals{
 			tx:        tx,
 			kinds:     x.kinds,
 			box:       x.box,
 			secret:    x.secret,
 			history:   h,
+			familiar:  familiar,
 			clients:   clientIDs{},
 			openGates: map[gate.Gate]bool{},
 		}

@@ -106,9 +106,6 @@ type origin struct {
 	Fields      fieldMap `json:"fields"`
 }
 
-// fieldMap is the members of an object that its client gave.
-type fieldMap map[string]jsontext.Value
-
 // verdict is what the office has made of an object. Before the office has seen it,
 // the status is "new" and there is no proof.
 type verdict struct {
@@ -142,14 +139,6 @@ const (
 	invalid    refusal = "invalid"    // the box rejects the object
 	unverified refusal = "unverified" // the object waits on the box, and is reported
 )
-
-func (f fieldMap) size() int {
-	size := 0
-	for name, value := range f {
-		size += len(name) + len(value)
-	}
-	return size
-}
 
 func (r record) size() int { return recordOverhead + len(r.Key) + len(r.Reason) + r.Fields.size() }
 

@@ -15,9 +15,11 @@ import (
 // as its original. So shared_objects keeps every object's reference, for showing. The
 // kind's table has it only for the "holder", which is what a look-up finds.
 
-// reference is "" if the object has none, or an invalid one.
-func (s *shared) reference() string {
-	value, ok := s.Fields[s.kind.Reference]
+func (s *shared) reference() string { return s.Fields.reference(s.kind) }
+
+// reference is "" if the fields have none, or an invalid one.
+func (f fieldMap) reference(kind resource.Kind) string {
+	value, ok := f[kind.Reference]
 	if !ok {
 		return ""
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"reflect"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/go-json-experiment/json"
@@ -82,8 +83,8 @@ func (s *shared) record(steadyNow db.Time) record {
 
 // object builds the object as its client sees it.
 func (s *shared) object() (resource.Object, error) {
-	o, err := s.Fields.object(s.kind)
-	if err != nil {
+	o, pointers := s.kind.New()
+	if err := s.Fields.assign(s.kind, pointers); err != nil {
 		return nil, err
 	}
 	reason, err := reasonJSON(s.Reason)
@@ -105,47 +106,6 @@ func (s *shared) object() (resource.Object, error) {
 		head.TakenAt = new(db.Time(s.TakenAt))
 	}
 	return o, nil
-}
-
-func columns(kind resource.Kind) []string { return strings.Split(kind.Columns, ", ") }
-
-// object puts the fields into an object that has no head yet. It does not validate them.
-func (f fieldMap) object(kind resource.Kind) (resource.Object, error) {
-	o, pointers := kind.New()
-	for i, name := range columns(kind) {
-		value := f[name]
-		if len(value) == 0 || value.Kind() == 'n' {
-			continue
-		}
-		if raw, ok := pointers[i].(*db.JSON); ok {
-			*raw = db.JSON(value)
-			continue
-		}
-		if err := json.Unmarshal(value, pointers[i]); err != nil {
-			return nil, fmt.Errorf("%s: %w", name, err)
-		}
-	}
-	return o, nil
-}
-
-// fieldsOf is the reverse of fieldMap.object.
-func fieldsOf(kind resource.Kind, o resource.Object) (fieldMap, error) {
-	// Only a new object comes with pointers to its fields, so o is copied into one.
-	copied, pointers := kind.New()
-	reflect.ValueOf(copied).Elem().Set(reflect.ValueOf(o).Elem())
-
-	fields := fieldMap{}
-	for i, name := range columns(kind) {
-		if reflect.ValueOf(pointers[i]).Elem().IsZero() {
-			continue
-		}
-		value, err := json.Marshal(pointers[i])
-		if err != nil {
-			return nil, err
-		}
-		fields[name] = value
-	}
-	return fields, nil
 }
 
 // joined is the tables of a kind's shared objects: s for shared_objects, and o for the kind's own.
@@ -203,13 +163,20 @@ func (all Kinds) find(r db.Reader, boxID int64, id string) (*shared, error) {
 	return nil, nil
 }
 
-// countWithID is an SQL expression that counts the objects with the id $1, whoever owns them.
-func (all Kinds) countWithID() string {
+// countWithID is an SQL expression that counts the objects with an id, whoever owns them.
+func (all Kinds) countWithID(expression string) string {
 	var counts []string
 	for _, kind := range all {
-		counts = append(counts, `(SELECT count(*) FROM `+kind.Table+` WHERE id = $1)`)
+		counts = append(counts, `(SELECT count(*) FROM `+kind.Table+` WHERE id = `+expression+`)`)
 	}
 	return strings.Join(counts, " + ")
+}
+
+// exists says whether any object has the id, whoever owns it.
+func (all Kinds) exists(r db.Reader, id string) (bool, error) {
+	var count int64
+	err := r.QueryRow(`SELECT `+all.countWithID("$1"), id).Scan(&count)
+	return count > 0, err
 }
 
 // insert stores an object that has come from the other end, and publishes its status.
@@ -226,16 +193,34 @@ func (s *shared) insert(tx db.Tx, stored fieldMap) error {
 	if err != nil {
 		return err
 	}
-	row := *s
-	row.Fields = stored
-	o, err := row.object()
-	if err != nil {
-		return err
-	}
-	if err := o.Insert(tx); err != nil {
+	if err := s.insertRow(tx, stored); err != nil {
 		return err
 	}
 	return s.publishStatus(tx)
+}
+
+// insertRow adds the object to its kind's table. Unlike Object.Insert it does not ask
+// whether the reference was free, so PostgreSQL can send it without waiting for an answer.
+func (s *shared) insertRow(tx db.Tx, stored fieldMap) error {
+	reason, err := reasonJSON(s.Reason)
+	if err != nil {
+		return err
+	}
+	_, pointers := s.kind.New()
+	if err := stored.assign(s.kind, pointers); err != nil {
+		return err
+	}
+	values := []any{s.ID, s.clientID, s.Status, reason, s.createdAt, s.updatedAt}
+	for _, pointer := range pointers {
+		values = append(values, reflect.ValueOf(pointer).Elem().Interface())
+	}
+	var parameters []string
+	for i := range values {
+		parameters = append(parameters, "$"+strconv.Itoa(i+1))
+	}
+	return tx.Exec(`
+		INSERT INTO `+s.kind.Table+` (id, client_id, status, reason, created_at, updated_at, `+s.kind.Columns+`)
+		VALUES (`+strings.Join(parameters, ", ")+`)`, values...)
 }
 
 // update stores what can change in an object.

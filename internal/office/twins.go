@@ -30,18 +30,6 @@ func (t twin) original() string {
 	return t.id
 }
 
-// screen says whether any object has the id of s, and whether s may have twins. Nearly
-// always neither holds, and on PostgreSQL this tells so in one round trip.
-func (all Kinds) screen(r db.Reader, s *shared) (idTaken, hasTwins bool, err error) {
-	var withID, twins int64
-	err = r.QueryRow(`SELECT `+all.countWithID()+`, CASE WHEN
-		EXISTS (SELECT 1 FROM shared_objects WHERE owner_id = $2 AND request_key = $3 AND box_id > 0) OR
-		EXISTS (SELECT 1 FROM shared_objects WHERE owner_id = $2 AND reference = $4 AND reference <> '')
-		THEN 1 ELSE 0 END`,
-		s.ID, s.clientID, s.Key, s.reference()).Scan(&withID, &twins)
-	return withID > 0, twins > 0, err
-}
-
 // findTwins returns the objects of the same client that have the key or the reference
 // of s, in order of arrival. It does not judge whether a key's window has ended.
 func findTwins(r db.Reader, s *shared) ([]twin, error) {
