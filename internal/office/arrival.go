@@ -46,7 +46,7 @@ func refuse(why refusal, detail string) outcome {
 
 const (
 	noProof = "the office cannot verify that it gave this status to these fields"
-	idInUse = "id: belongs to another object"
+	idInUse = "id: belongs to another object, or to one that was deleted by hand"
 )
 
 // take decides on one object. The first case that applies decides.

@@ -164,8 +164,9 @@ func (all Kinds) find(r db.Reader, boxID int64, id string) (*shared, error) {
 }
 
 // countWithID is an SQL expression that counts the objects with an id, whoever owns them.
+// It also counts the row of shared_objects, which remains if an object is deleted by hand.
 func (all Kinds) countWithID(expression string) string {
-	var counts []string
+	counts := []string{`(SELECT count(*) FROM shared_objects WHERE object_id = ` + expression + `)`}
 	for _, kind := range all {
 		counts = append(counts, `(SELECT count(*) FROM `+kind.Table+` WHERE id = `+expression+`)`)
 	}
