@@ -60,6 +60,9 @@ type site struct {
 	booted   time.Time
 	bootID   string
 	handler  atomic.Value
+
+	// room, if set before SQLite is opened, measures its disk.
+	room func(dir string) (free, size int64, err error)
 }
 
 // onEachDatabase runs a test on SQLite and on PostgreSQL.
@@ -102,7 +105,7 @@ func (s *site) open() {
 	if s.onPostgres() {
 		s.db.DB, err = postgres.Open(context.Background(), s.database, true)
 	} else {
-		s.db.DB, err = sqlite.Open(s.database, sqlite.Options{Schema: schema, Seed: func(db.Tx) error { return nil }, Now: s.wall, Boot: s.boot})
+		s.db.DB, err = sqlite.Open(s.database, sqlite.Options{Schema: schema, Seed: func(db.Tx) error { return nil }, Now: s.wall, Boot: s.boot, Room: s.room})
 	}
 	s.must(err)
 	s.server.Store(newServer(s.db, s.ttl, s.now, zerolog.New(&s.log)))

@@ -162,4 +162,8 @@ type Stats struct {
 	Commits uint64 // fewer than Writes, since writes share commits
 	Waiting int    // writes that wait for their turn
 	Room    *int64 // bytes of disk left for clients' writes, or nil if that is unknown
+
+	// ReserveLow says that Room is 0, and that half of the disk which is kept for
+	// orderd's own writes has gone too.
+	ReserveLow bool
 }

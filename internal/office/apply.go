@@ -1,6 +1,7 @@
 package office
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"time"
@@ -11,13 +12,17 @@ import (
 
 // application is the one transaction in which a box applies an answer.
 type application struct {
-	tx       db.Tx
-	kinds    Kinds
-	diskFull bool
+	tx    db.Tx
+	kinds Kinds
+
+	// A full disk takes no new objects. It still takes statuses, which let retention
+	// free some of it, until the reserve is low. The rest is needed to go on sending.
+	diskFull   bool
+	reserveLow bool
 
 	clients  clientIDs
 	alarms   []alarm
-	deferred bool // an object has been left at the office, for want of room
+	deferred bool // a change has been left at the office, for want of room
 }
 
 // apply takes the results for the entries that were sent, and the objects that came down.
@@ -30,6 +35,10 @@ func (p *application) apply(sent []entry, a *answer) error {
 			return err
 		}
 	}
+	if p.reserveLow {
+		p.deferred = len(a.Objects) > 0
+		return nil
+	}
 	for _, r := range a.Objects {
 		if err := p.takeChange(r); err != nil {
 			return err
@@ -39,6 +48,10 @@ func (p *application) apply(sent []entry, a *answer) error {
 }
 
 func (p *application) takeResult(e entry, r result) error {
+	sameStatus := r.Verdict != nil && r.Verdict.Status == e.Status
+	if p.reserveLow && !sameStatus {
+		return e.postpone(p.tx)
+	}
 	// The object is read again, because a client may have cancelled it meanwhile.
 	s, err := Kinds{e.kind}.find(p.tx, thisBox, e.ID)
 	if err != nil {
@@ -99,6 +112,10 @@ func (p *application) takeChange(r record) error {
 		return nil
 	}
 	s, err := Kinds{kind}.find(p.tx, thisBox, r.ID)
+	if errors.Is(err, errDamaged) {
+		p.alarms = append(p.alarms, alarm{r.ID, "this object is damaged, so it cannot take the office's status " + r.Status})
+		return nil
+	}
 	if err != nil {
 		return err
 	}
@@ -123,7 +140,6 @@ func (p *application) receive(kind resource.Kind, r record) error {
 	if err != nil || own {
 		return err
 	}
-	// The last of the disk is kept for statuses, which let retention free some.
 	if p.diskFull {
 		p.deferred = true
 		return nil

@@ -164,7 +164,14 @@ func (b *Box) sync(ctx context.Context, l link) error {
 
 // prepare returns the entries that are to be sent next, and the request that has them.
 func (b *Box) prepare(l link) ([]entry, request, error) {
-	batch, err := b.kinds.nextBatch(b.db, b.pace.batchBytes)
+	disk := b.db.Stats()
+	if !disk.ReserveLow {
+		if err := resumePostponed(b.db); err != nil {
+			return nil, request{}, err
+		}
+	}
+	maxBytes := b.pace.nextBatchBytes(disk.Room)
+	batch, err := b.kinds.nextBatch(b.db, maxBytes)
 	if err != nil {
 		return nil, request{}, err
 	}
@@ -178,8 +185,8 @@ func (b *Box) prepare(l link) ([]entry, request, error) {
 	}
 	r := request{
 		place:    l.place,
-		MaxBytes: b.pace.batchBytes,
-		Report:   report{Version: b.version, Waiting: waiting, DiskRoom: b.db.Stats().Room, Clock: b.machine.Now().UnixMilli()},
+		MaxBytes: maxBytes,
+		Report:   report{Version: b.version, Waiting: waiting, DiskRoom: disk.Room, Clock: b.machine.Now().UnixMilli()},
 	}
 	for _, e := range batch {
 		offered, err := b.kinds.offer(b.db, e, now)
@@ -254,8 +261,13 @@ func (b *Box) apply(l link, sent []entry, a *answer) error {
 	if len(sent) == 0 && !a.Restored && a.place == l.place {
 		return b.noteIdle(l)
 	}
-	room := b.db.Stats().Room
-	p := &application{kinds: b.kinds, diskFull: room != nil && *room == 0, clients: clientIDs{}}
+	disk := b.db.Stats()
+	p := &application{
+		kinds:      b.kinds,
+		diskFull:   disk.Room != nil && *disk.Room == 0,
+		reserveLow: disk.ReserveLow,
+		clients:    clientIDs{},
+	}
 	before := l
 	err := b.writeLink(&l, func(tx db.Tx) error {
 		p.tx = tx

@@ -79,19 +79,20 @@ func TestBackoffGrowsToItsLimitAndEndsWithAnAnswer(t *testing.T) {
 }
 
 func TestLongPollsShortenBehindAProxyThatEndsThem(t *testing.T) {
-	const proxyTimeout = 30 * time.Second
-	p := newPace()
-	failures := 0
-	for range 2 * shortPolls {
-		wait := p.nextWait()
-		if wait >= proxyTimeout {
-			failures++
-			p.failed(proxyTimeout)
-			continue
+	for _, proxyTimeout := range []time.Duration{10 * time.Second, 15 * time.Second, 30 * time.Second} {
+		p := newPace()
+		failures := 0
+		for range 2 * shortPolls {
+			wait := p.nextWait()
+			if wait >= proxyTimeout {
+				failures++
+				p.failed(proxyTimeout)
+				continue
+			}
+			p.answered(0, wait)
 		}
-		p.answered(0, wait)
-	}
-	if failures != 2 {
-		t.Errorf("%d of %d polls failed, want 2", failures, 2*shortPolls)
+		if failures != 2 {
+			t.Errorf("behind a proxy that waits %s, %d of %d polls failed, want 2", proxyTimeout, failures, 2*shortPolls)
+		}
 	}
 }

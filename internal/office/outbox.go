@@ -39,6 +39,26 @@ func setAside(tx db.Tx, id, cause string) error {
 		id, id+" waits here: "+cause)
 }
 
+// noRoom is the refusal of a postponed entry. It is short, since it is stored with each.
+const noRoom = "the disk is full"
+
+// postpone sets aside an entry that the office has answered with a status for which the
+// box has no room. The entries behind it can then be sent.
+func (e entry) postpone(tx db.Tx) error {
+	return tx.Exec(`UPDATE outbox SET refusal = $3 WHERE arrival = $1 AND version = $2`, e.arrival, e.version, noRoom)
+}
+
+// resumePostponed has the postponed entries sent again. It writes nothing if there are none.
+func resumePostponed(d db.DB) error {
+	const postponed = ` WHERE refusal = $1 AND refusal <> ''` // the second condition is that of the index
+	var found int64
+	err := d.QueryRow(`SELECT EXISTS (SELECT 1 FROM outbox`+postponed+`)`, noRoom).Scan(&found)
+	if err != nil || found == 0 {
+		return err
+	}
+	return d.Write(func(tx db.Tx) error { return tx.Exec(`UPDATE outbox SET refusal = ''`+postponed, noRoom) })
+}
+
 func retryRefused(tx db.Tx) error {
 	return tx.Exec(`UPDATE outbox SET refusal = '' WHERE refusal <> ''`)
 }

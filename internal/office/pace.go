@@ -13,16 +13,22 @@ const (
 	minBackoff = 250 * time.Millisecond
 	maxBackoff = 30 * time.Second
 
-	// Some proxies end a request after 30 seconds. So after a long poll has failed,
-	// the next few are shorter.
-	shortWait  = 20 * time.Second
-	shortPolls = 100
+	// Many proxies end a request after 15 or 30 seconds. So after a request has failed,
+	// the next few long polls last two thirds of its time, within these limits.
+	minShortWait = 5 * time.Second
+	maxShortWait = 20 * time.Second
+	shortPolls   = 100
+
+	// An object that comes down is stored three times, and a second answer may be applied
+	// before the disk is measured again. So a batch is a small part of the room that is left.
+	roomPerBatch = 8
 )
 
 // pace is what a box has learnt of its link.
 type pace struct {
 	batchBytes int
 	backoff    time.Duration
+	shortWait  time.Duration
 	shortPolls int  // that are still to come
 	working    bool // the last request was answered
 }
@@ -37,9 +43,18 @@ func (p *pace) nextWait() time.Duration {
 	}
 	if p.shortPolls > 0 {
 		p.shortPolls--
-		return shortWait
+		return p.shortWait
 	}
 	return maxWait
+}
+
+// nextBatchBytes is the most that a request may carry in each direction. room is that of db.Stats.
+func (p *pace) nextBatchBytes(room *int64) int {
+	if room == nil {
+		return p.batchBytes
+	}
+	fitting := max(*room/roomPerBatch, minBatchBytes)
+	return int(min(fitting, int64(p.batchBytes)))
 }
 
 // answered sizes the next batch by how long this one took. size is that of the larger direction.
@@ -57,7 +72,9 @@ func (p *pace) answered(size int, took time.Duration) {
 // failed starts again with a small batch, and returns how long to wait first
 // (exponential backoff, with jitter so that boxes do not return together).
 func (p *pace) failed(took time.Duration) time.Duration {
-	if p.working && took > shortWait {
+	shortWait := took * 2 / 3
+	if p.working && shortWait >= minShortWait {
+		p.shortWait = min(shortWait, maxShortWait)
 		p.shortPolls = shortPolls
 	}
 	p.working = false

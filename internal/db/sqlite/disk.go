@@ -26,6 +26,7 @@ type disk struct {
 	measured time.Time
 
 	room          atomic.Pointer[int64] // bytes left for clients' writes; nil if unknown
+	reserveLow    atomic.Bool           // see db.Stats
 	writesThatFit int                   // how many more writes are sure to fit, at maxWriteBytes each
 }
 
@@ -68,6 +69,7 @@ func (d *DB) measureRoom() error {
 	if !ok {
 		// Writes go on until one fails.
 		d.disk.room.Store(nil)
+		d.disk.reserveLow.Store(false)
 		d.disk.writesThatFit = maxGroupWrites
 		return nil
 	}
@@ -76,6 +78,7 @@ func (d *DB) measureRoom() error {
 	reserve := 2 * d.wal.limit    // one for the WAL, and one for orderd's own writes
 	room := max(0, available-usedPageBytes-reserve)
 	d.disk.room.Store(&room)
+	d.disk.reserveLow.Store(available-usedPageBytes < reserve-d.wal.limit/2)
 	d.disk.writesThatFit = int(min(min(room, free)/maxWriteBytes, math.MaxInt32))
 
 	// A WAL that a reader keeps from being reset grows with every write. It must not

@@ -79,10 +79,11 @@ func (d *DB) Health() error {
 // Stats implements db.DB.
 func (d *DB) Stats() db.Stats {
 	return db.Stats{
-		Writes:  d.written.Load(),
-		Commits: d.commits.Load(),
-		Waiting: d.writes.Waiting(),
-		Room:    d.disk.room.Load(),
+		Writes:     d.written.Load(),
+		Commits:    d.commits.Load(),
+		Waiting:    d.writes.Waiting(),
+		Room:       d.disk.room.Load(),
+		ReserveLow: d.disk.reserveLow.Load(),
 	}
 }
 

@@ -1,0 +1,128 @@
+package main
+
+import (
+	"fmt"
+	"net/http"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"orderd/internal/db/sqlite/fileguard"
+	"orderd/internal/testutil/apitest"
+)
+
+// useDisk restarts the box on a disk of the given size, and fails the test if its
+// files outgrow that. The size may change later.
+func (b *branch) useDisk(size *atomic.Int64) {
+	b.room = func(dir string) (int64, int64, error) {
+		total := size.Load()
+		free := total
+		for _, name := range []string{"box.db", "box.db-wal", "box.db-shm"} {
+			free -= fileguard.Size(filepath.Join(dir, name))
+		}
+		if free < 0 {
+			b.Errorf("the files are %d bytes too large for the disk", -free)
+		}
+		return max(free, 0), total, nil
+	}
+	b.restart()
+	b.startBox()
+}
+
+// fillDisk places large orders until the box refuses one, and returns their ids.
+func (b *branch) fillDisk() []string {
+	body := strings.Replace(anOrder, "{", `{"metadata":{"a":"`+strings.Repeat("x", 30_000)+`"},`, 1)
+	var ids []string
+	for {
+		got := b.alice.Post("/orders", fmt.Sprint(len(ids)), body)
+		if got.Status == http.StatusServiceUnavailable {
+			return ids
+		}
+		ids = append(ids, got.WantFirst(201).Field("id"))
+	}
+}
+
+func (s *site) countOrders(status string) int {
+	var count int
+	s.must(s.db.QueryRow(`SELECT count(*) FROM orders WHERE status = $1`, status).Scan(&count))
+	return count
+}
+
+// Each status is an event on the box. On a disk that they had filled to the last byte,
+// the box could neither note what it has sent nor delete anything.
+func TestStatusesDoNotUseUpTheDiskOfABoxThatIsFull(t *testing.T) {
+	apitest.SkipIfShort(t)
+	t.Parallel()
+	for name, rejectAll := range map[string]func(hq *site, north *branch, ids []string){
+		"on arrival": func(hq *site, _ *branch, _ []string) {
+			hq.operator.Put("/admin/market", `{"open":false}`).Want(200)
+		},
+		"later": func(hq *site, north *branch, ids []string) {
+			north.sync()
+			for _, id := range ids {
+				hq.decide(id, "rejected")
+			}
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			hq := newSQLiteSite(t)
+			north := hq.newBranch("north")
+			var size atomic.Int64
+			size.Store(8 << 20)
+			north.useDisk(&size)
+			ids := north.fillDisk()
+			rejectAll(hq, north, ids)
+
+			disconnect := north.connect()
+			apitest.Eventually(t, "the box has sent all, and has taken what it can", func() bool {
+				outOfRoom := strings.Contains(north.operator.Get("/admin/office").Field("last_error"), "disk is full")
+				return hq.countOrders("rejected") == len(ids) && (outOfRoom || north.countOrders("new") == 0)
+			})
+			disconnect()
+			if taken := north.countOrders("rejected"); taken == 0 || taken == len(ids) {
+				t.Fatalf("the box took %d of %d statuses, want those that fit", taken, len(ids))
+			}
+
+			size.Store(32 << 20)
+			north.sweep(1) // any write measures the disk
+			north.connect()
+			apitest.Eventually(t, "the box has every status, and nothing waits", func() bool {
+				link := north.operator.Get("/admin/office")
+				return north.countOrders("rejected") == len(ids) && link.Field("waiting") == "0" && link.Field("last_error") == ""
+			})
+		})
+	}
+}
+
+func TestAnOrderThatWasChangedByHandOnTheBoxHoldsUpNoOther(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		deleted := north.order("1", anOrder)
+		damaged := north.order("2", anOrder)
+		whole := north.order("3", anOrder)
+		north.sync()
+		north.exec(`DELETE FROM orders WHERE id = '` + deleted + `'`)
+		north.exec(`UPDATE orders SET metadata = 'erased' WHERE id = '` + damaged + `'`)
+		for _, id := range []string{deleted, damaged, whole} {
+			hq.decide(id, "accepted")
+		}
+		north.sync()
+		north.wantStatus(whole, "accepted")
+		hq.equal(north.errorsNaming(damaged), 1)
+	})
+}
+
+func TestAnOrderThatWasDeletedByHandAtTheOfficeHoldsUpNoOther(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		deleted := north.order("1", anOrder)
+		north.sync()
+		hq.exec(`DELETE FROM orders WHERE id = '` + deleted + `'`)
+		north.alice.Post("/orders/"+deleted+"/cancel", "c", "").WantFirst(202)
+		next := north.order("2", anOrder)
+		north.sync()
+		hq.wantEvents(next, "created")
+		hq.wantEvents(deleted, "created")
+		hq.equal(north.errorsNaming(deleted), 1)
+	})
+}
