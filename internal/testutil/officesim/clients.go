@@ -139,6 +139,7 @@ func (l *life) send(b *box, r request) *taken {
 	}
 	o := l.record(b.node, r, got.Body)
 	o.shared = b.joined
+	o.afterStop = time.Since(l.resumedAt) <= slowSync
 	b.memory.answered[keyOf(r)] = o
 	b.memory.seen[o.ID] = sighting{state: o.state, notBefore: o.at, takenHere: true}
 	if b.cutOff.Load() {

@@ -154,6 +154,7 @@ func (l *life) recover(n *node) {
 
 // distrustClocks is called when a server has had to go by its system clock.
 func (l *life) distrustClocks() {
+	l.resumedAt = time.Now()
 	if l.clocksWereSet {
 		l.clockJumpedAt = time.Now()
 	}

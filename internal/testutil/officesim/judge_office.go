@@ -254,7 +254,8 @@ func (l *life) matches(first, second *taken) (surely, possibly bool) {
 	mayBeLive := l.office.memory.readAt.Sub(first.at) <= l.ttl+slowSync
 	trulyApart := first.at.Sub(second.at).Abs()
 	clocksJumped := !l.clockJumpedAt.Before(first.at) || !l.clockJumpedAt.Before(second.at)
-	return false, apart <= l.ttl+grain || mayBeLive || trulyApart <= l.ttl+slowSync || clocksJumped
+	stopBetween := first.afterStop && first.at.After(second.at) || second.afterStop && second.at.After(first.at)
+	return false, apart <= l.ttl+grain || mayBeLive || trulyApart <= l.ttl+slowSync || clocksJumped || stopBetween
 }
 
 // judgeDuplicate demands that duplicate_of names a match, or the original of one.

@@ -50,8 +50,10 @@ type life struct {
 	eventIDs map[change]string // as first seen, on either side
 
 	clocksWereSet bool
-	// clockJumpedAt is when a server last had to go by a system clock that may be
-	// wrong. Keys and objects from before may have aged by up to a window at once.
+	// resumedAt is when a server last had to go by its system clock, after a reboot or a restore.
+	resumedAt time.Time
+	// clockJumpedAt is when it last did so while clocks may have been wrong. Keys
+	// and objects from before may have aged by up to a window at once.
 	clockJumpedAt time.Time
 }
 

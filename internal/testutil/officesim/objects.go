@@ -107,6 +107,10 @@ type taken struct {
 	at     time.Time // by the true clock
 	shared bool
 
+	// afterStop says that it was taken just after a reboot or a restore. However long
+	// the stop was, it has counted as one window at most.
+	afterStop bool
+
 	asked map[state]bool // by the office's operators
 	given map[state]bool // in the office's feed
 
