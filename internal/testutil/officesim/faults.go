@@ -52,6 +52,7 @@ func (l *life) anyNode() *node {
 
 func (l *life) spoilLink() {
 	b := l.anyBox()
+	l.mendLink(b)
 	link := b.branch.usualLink
 	switch l.dice.IntN(5) {
 	case 0:

@@ -26,6 +26,7 @@ type sighting struct {
 	state
 	notBefore time.Time // the earliest that it can have got that status
 	takenHere bool
+	reopened  bool // it was finished and deleted here, and a restored office has sent it again
 }
 
 type clientKey struct{ account, key string }
@@ -75,6 +76,9 @@ func (l *life) see(b *box, client string, shown object) {
 	}
 	if shown.Status != last.Status {
 		last.notBefore = b.memory.readAt
+	}
+	if last.finished() && shown.open() {
+		last.reopened = true
 	}
 	last.state = shown.state
 	b.memory.seen[o.ID] = last

@@ -159,6 +159,7 @@ func (l *life) judgeArrival(o *taken, got state) {
 	switch {
 	case got.Status == "duplicate":
 		l.judgeDuplicate(o, got, same.possible)
+		o.lostToRival = true
 		l.tally["arrival: duplicate"]++
 	case got.Status == "new" && len(same.sure)+len(other.sure) > 0:
 		l.Fatal("no key is announced under two ids", "%v is announced, though the office holds %v", o, append(same.sure, other.sure...))
@@ -167,6 +168,7 @@ func (l *life) judgeArrival(o *taken, got state) {
 	case len(same.sure) > 0:
 		l.Fatal("arrival", "%v is a duplicate of %v", o, same.sure)
 	case got.Status == "rejected" && got.Reason != "" && (closed || len(other.possible) > 0):
+		o.lostToRival = o.lostToRival || len(other.possible) > 0
 		l.tally["arrival: rejected"]++
 	case got.Status == "new" && o.given[got]: // work may have begun, whatever has been closed since
 		l.tally["a forgotten object is announced again"]++
@@ -214,7 +216,7 @@ type rivals struct {
 func (l *life) rivalsOf(o *taken) (same, other rivals) {
 	for id, held := range l.office.memory.held {
 		first := l.objects[id]
-		// An original that the office has forgotten is no duplicate of its own duplicate.
+		// A forgotten original is no duplicate of its own duplicate.
 		if first.account() != o.account() || held.DuplicateOf == o.ID {
 			continue
 		}
@@ -223,7 +225,9 @@ func (l *life) rivalsOf(o *taken) (same, other rivals) {
 			found = &same
 		}
 		surely, possibly := l.matches(first, o)
-		if surely {
+		// A forgotten object need not give way to one that may have lost to it.
+		mayPrevail := o.rolledBack && first.lostToRival
+		if surely && !mayPrevail {
 			found.sure = append(found.sure, first)
 		}
 		if possibly {

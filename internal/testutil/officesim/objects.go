@@ -116,6 +116,7 @@ type taken struct {
 
 	cancelAsked        bool
 	cancelledBeforeUp  bool // no copy without the cancel can reach the office
+	lostToRival        bool // it has arrived as a duplicate, or may have been rejected for a conflict
 	rolledBack         bool // a restore has changed what the office holds of it
 	decidedInAllCopies bool // at that restore, no box or backup had it as new
 }

@@ -134,7 +134,7 @@ func (l *life) disagreementOn(o *taken, b *box, listed map[string]object) string
 			return "is a duplicate, whose original is not here"
 		}
 	}
-	if b.memory.cancels[o.ID] && held[target].open() {
+	if b.memory.cancels[o.ID] && held[target].open() && !b.memory.seen[target].reopened {
 		return fmt.Sprintf("has its cancel requested, but %s is %v", target, held[target].state)
 	}
 	return ""
@@ -172,9 +172,10 @@ func (l *life) demandReplays(b *box) {
 	}
 }
 
+// keyHadOtherUse says whether o's key was also used for something else, or in an earlier window.
 func (l *life) keyHadOtherUse(o *taken) bool {
 	for _, other := range l.objects {
-		if keyOf(other.request) == keyOf(o.request) && other.body != o.body {
+		if keyOf(other.request) == keyOf(o.request) && (other.body != o.body || !l.surelyLive(other.at)) {
 			return true
 		}
 	}
