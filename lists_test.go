@@ -45,7 +45,7 @@ func (s *site) store(n int, client string, change func(*order)) (heads []resourc
 			if _, err := resource.Publish(tx, "order.created", o); err != nil {
 				return err
 			}
-			if err := o.Insert(tx); err != nil {
+			if err := o.insert(tx); err != nil {
 				return err
 			}
 			o.ClientName = client

@@ -34,7 +34,7 @@ func placeOrder(req request) (action, error) {
 	}
 	return func(tx db.Tx) (response, error) {
 		o.Head = resource.NewHead(tx, req.clientID)
-		if err := o.Insert(tx); err != nil {
+		if err := o.insert(tx); err != nil {
 			return response{}, err
 		}
 		// An operator may have closed the market, the account or the instrument. That
@@ -81,8 +81,8 @@ func parseOrder(body *fields.Body) (*order, error) {
 	return o, nil
 }
 
-// Insert stores the order, or refuses it if its client_order_id is taken.
-func (o *order) Insert(tx db.Tx) error {
+// insert stores the order, or refuses it if its client_order_id is taken.
+func (o *order) insert(tx db.Tx) error {
 	inserted, err := tx.ExecChanged(`
 		INSERT INTO orders (id, client_id, status, reason, created_at, updated_at,
 			client_order_id, instrument, side, amount, quantity, currency, limit_price, metadata)

@@ -26,7 +26,7 @@ func requestWithdrawal(req request) (action, error) {
 	}
 	return func(tx db.Tx) (response, error) {
 		w.Head = resource.NewHead(tx, req.clientID)
-		if err := w.Insert(tx); err != nil {
+		if err := w.insert(tx); err != nil {
 			return response{}, err
 		}
 		if err := gate.RequireOpen(tx, w.Gates(req.clientName)); err != nil {
@@ -51,9 +51,9 @@ func parseWithdrawal(body *fields.Body) (*withdrawal, error) {
 	return w, nil
 }
 
-// Insert stores the withdrawal. On PostgreSQL, Exec only queues the statement, so
+// insert stores the withdrawal. On PostgreSQL, Exec only queues the statement, so
 // its error may come from a later call on tx, or from the commit.
-func (w *withdrawal) Insert(tx db.Tx) error {
+func (w *withdrawal) insert(tx db.Tx) error {
 	return tx.Exec(`
 		INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, amount, currency, metadata)
 		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)`,

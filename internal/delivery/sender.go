@@ -90,7 +90,7 @@ func (s *sender) run(stop context.Context) error {
 	ctx, cutOff := context.WithCancel(context.Background())
 	defer cutOff()
 
-	pages := make(chan events.Batch)
+	pages := make(chan []events.Event)
 	position := s.progress.saved.position
 	s.goroutines.Go(func() { s.readFeed(ctx, position, pages) })
 
@@ -104,7 +104,7 @@ func (s *sender) run(stop context.Context) error {
 		} else {
 			timer.Reset(time.Until(wakeAt))
 		}
-		var nextPage <-chan events.Batch // nil blocks
+		var nextPage <-chan []events.Event // nil blocks
 		if s.scheduler.wantsEvents() {
 			nextPage = pages
 		}
@@ -159,29 +159,29 @@ func (s *sender) drain(ctx context.Context, cutOff context.CancelFunc, grace tim
 }
 
 // readFeed keeps one page of the feed ready.
-func (s *sender) readFeed(ctx context.Context, after int64, pages chan<- events.Batch) {
+func (s *sender) readFeed(ctx context.Context, after int64, pages chan<- []events.Event) {
 	trouble := observe.Trouble(s.monitor.log, "cannot read events to send")
 	for ctx.Err() == nil {
 		page, err := s.feed.Await(ctx, events.Everyone, after, pageEvents)
 		trouble(err)
-		if len(page.Events) == 0 {
+		if len(page) == 0 {
 			host.Rest(ctx, s.period)
 			continue
 		}
 		select {
 		case pages <- page:
-			after = page.Events[len(page.Events)-1].Seq
+			after = page[len(page)-1].Seq
 		case <-ctx.Done():
 		}
 	}
 }
 
 // enqueue queues a page, if it follows on from the last.
-func (s *sender) enqueue(page events.Batch) error {
+func (s *sender) enqueue(page []events.Event) error {
 	if err := s.progress.checkFence(); err != nil {
 		return err
 	}
-	for _, e := range page.Events {
+	for _, e := range page {
 		body, err := json.Marshal(e)
 		if err != nil {
 			body = nil // loadBody reports it when the event's turn comes

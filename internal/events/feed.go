@@ -57,7 +57,7 @@ func (f *Feed) Read(ctx context.Context, r Request) (paging.Page[Event], error) 
 
 	ctx, cancel := context.WithTimeout(ctx, r.Wait)
 	defer cancel()
-	batch, err := f.Await(ctx, r.Client, c.id, r.Limit)
+	found, err := f.Await(ctx, r.Client, c.id, r.Limit)
 	if err != nil {
 		return page, err
 	}
@@ -68,31 +68,25 @@ func (f *Feed) Read(ctx context.Context, r Request) (paging.Page[Event], error) 
 		}
 	}
 
-	for _, e := range batch.Events {
+	for _, e := range found {
 		c.pass(e)
 	}
-	page.Data = batch.Events
+	page.Data = found
 	page.Next = new(c.String())
 	return page, nil
 }
 
-// Batch is some events of a feed.
-type Batch struct {
-	Events []Event
-	Newest int64 // the feed's, which may be beyond them
-}
-
 // Await returns the events above position. If there are none it waits for one,
 // until ctx ends.
-func (f *Feed) Await(ctx context.Context, clientID, position int64, limit int) (Batch, error) {
+func (f *Feed) Await(ctx context.Context, clientID, position int64, limit int) ([]Event, error) {
 	interval := minPollInterval
 	for {
 		// The channel is taken before the read, so that no commit falls in between.
 		committed := f.db.Notified()
 		readAt := time.Now()
-		batch, err := f.after(clientID, position, limit)
-		if err != nil || len(batch.Events) > 0 || ctx.Err() != nil {
-			return batch, err
+		found, err := f.after(clientID, position, limit)
+		if err != nil || len(found) > 0 || ctx.Err() != nil {
+			return found, err
 		}
 		select {
 		case <-ctx.Done():
@@ -107,17 +101,17 @@ func (f *Feed) Await(ctx context.Context, clientID, position int64, limit int) (
 }
 
 // after returns the events above position that can be read now.
-func (f *Feed) after(clientID, position int64, limit int) (Batch, error) {
+func (f *Feed) after(clientID, position int64, limit int) ([]Event, error) {
 	newest, err := newestKept(f.db, clientID)
 	if err != nil {
-		return Batch{}, err
+		return nil, err
 	}
 	if newest.id <= position {
-		return Batch{}, nil
+		return nil, nil
 	}
 	ids, err := f.nextPageIDs(clientID, position, limit)
 	if err != nil || len(ids) == 0 {
-		return Batch{}, err
+		return nil, err
 	}
 	// An event with a lower id may yet commit, and the reader must not pass it. The
 	// wait is for this feed's next event: to settle only the ids before that one,
@@ -125,7 +119,7 @@ func (f *Feed) after(clientID, position int64, limit int) (Batch, error) {
 	first, last := ids[0], ids[len(ids)-1]
 	settled, err := f.db.Settled(first-1, last)
 	if err != nil {
-		return Batch{}, err
+		return nil, err
 	}
 
 	where, orderBy := feedOf(clientID, "ASC")
@@ -134,14 +128,14 @@ func (f *Feed) after(clientID, position int64, limit int) (Batch, error) {
 	for row := range f.db.Query(query, clientID, position, settled, limit) {
 		e, err := scan(row)
 		if err != nil {
-			return Batch{}, err
+			return nil, err
 		}
 		page.Add(e, len(e.Data))
 		if page.Full(limit) {
 			break
 		}
 	}
-	return Batch{Events: page.Data, Newest: newest.id}, nil
+	return page.Data, nil
 }
 
 // nextPageIDs returns the ids of the events above position that fit in a page. It reads

@@ -41,9 +41,6 @@ type Object interface {
 	// Header gives access to the embedded Head.
 	Header() *Head
 
-	// Insert adds the object to its table.
-	Insert(tx db.Tx) error
-
 	// Gates must all be open for the named client to create the object.
 	Gates(client string) []gate.Gate
 }

@@ -35,7 +35,7 @@ type withdrawal struct {
 
 func (w *withdrawal) Gates(string) []gate.Gate { return nil }
 
-func (w *withdrawal) Insert(tx db.Tx) error {
+func (w *withdrawal) insert(tx db.Tx) error {
 	return tx.Exec(`
 		INSERT INTO withdrawals (id, client_id, status, reason, created_at, updated_at, amount, currency, metadata)
 		VALUES ($1, $2, 'new', '', $3, $3, $4, '', '')`, w.ID, w.ClientID, w.CreatedAt, w.Name)
@@ -121,7 +121,7 @@ func (b *box) make(client int64, name string, statuses ...string) {
 		w := &withdrawal{resource.NewHead(tx, client), name}
 		b.ids[name] = w.ID
 		_, err := resource.Publish(tx, "withdrawal.created", w)
-		return errors.Join(err, w.Insert(tx))
+		return errors.Join(err, w.insert(tx))
 	}))
 	for _, status := range statuses {
 		b.move(name, status)

@@ -109,7 +109,7 @@ func TestWithASnapshotOpenASweepReadsEachRowOnlyAFewTimes(t *testing.T) {
 			if _, err := resource.Publish(tx, "withdrawal.created", w); err != nil {
 				return err
 			}
-			if err := w.Insert(tx); err != nil {
+			if err := w.insert(tx); err != nil {
 				return err
 			}
 		}

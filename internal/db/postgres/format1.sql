@@ -5,7 +5,7 @@
 CREATE FUNCTION now_ms() RETURNS bigint LANGUAGE sql STABLE
     AS $$ SELECT floor(date_part('epoch', statement_timestamp()) * 1000)::bigint $$;
 
--- Stops a transaction whose COMMIT is already on its way; see MustChange.
+-- Stops a transaction whose COMMIT is already on its way. Format 2 drops it.
 CREATE FUNCTION raise_unchanged() RETURNS void LANGUAGE plpgsql
     AS $$ BEGIN RAISE 'no row changed, as when a request loses the race for its key' USING ERRCODE = 'OD001'; END $$;
 
