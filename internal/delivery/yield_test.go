@@ -64,7 +64,13 @@ func withServers(t *testing.T, n int, test func(t *testing.T, b *box, networks [
 }
 
 func TestAServerThatCannotReachTheReceiverLetsAnotherTryWithinThreeMinutes(t *testing.T) {
-	for name, answer := range map[string]*string{"no answer": nil, "a proxy's error": new("502 Bad Gateway")} {
+	answers := map[string]*string{
+		"no answer":                nil,
+		"a proxy's error":          new("502 Bad Gateway"),
+		"a wrong proxy password":   new("407 Proxy Authentication Required"),
+		"a network that is closed": new("511 Network Authentication Required"),
+	}
+	for name, answer := range answers {
 		t.Run(name, func(t *testing.T) {
 			withServers(t, 2, func(t *testing.T, b *box, networks []*network) {
 				networks[0].answer.Store(answer)

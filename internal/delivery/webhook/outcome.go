@@ -20,8 +20,8 @@ type Verdict int
 
 const (
 	// Busy is a failure that says little about the event: no answer in time, a 2xx
-	// without the expected text, or 408, 429, 502, 503 or 504. It is the zero value,
-	// so that no event counts as delivered by mistake.
+	// without the expected text, or 407, 408, 429, 502, 503, 504 or 511. It is the zero
+	// value, so that no event counts as delivered by mistake.
 	Busy Verdict = iota
 
 	// Refused is any other failing status, even a redirect.
@@ -86,6 +86,8 @@ func failureVerdict(status int) Verdict {
 	case http.StatusRequestTimeout, http.StatusTooManyRequests,
 		http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout:
 		return Busy
+	case http.StatusProxyAuthRequired, http.StatusNetworkAuthenticationRequired:
+		return Busy // a proxy or a portal sends these, so the receiver was not reached
 	}
 	if isSuccess(status) {
 		return Busy // a portal, say, answered in the receiver's place

@@ -75,7 +75,7 @@ func TestBothSecretsSignAsTheOfficialLibraryExpects(t *testing.T) {
 
 func TestOnlyA2xxIsADelivery(t *testing.T) {
 	for want, statuses := range map[Verdict][]int{
-		Delivered: {200, 202, 299}, Refused: {301, 307, 400, 404, 410, 500, 501}, Busy: {408, 429, 502, 503, 504},
+		Delivered: {200, 202, 299}, Refused: {301, 307, 400, 404, 410, 500, 501}, Busy: {407, 408, 429, 502, 503, 504, 511},
 	} {
 		for _, status := range statuses {
 			got := postTo(t, Target{URL: apitest.Listen(t, func(w http.ResponseWriter, r *http.Request) {
