@@ -172,6 +172,20 @@ func (l *life) oneDestinationLags(status int) {
 		lagging.heal()
 		l.retryAndDrain(lagging)
 	}
+	l.skipUnfinished(lagging, status)
+}
+
+// skipUnfinished gives up on the only event of an order. The box then has an order that
+// d never got, and oldAge demands that retention keeps it.
+func (l *life) skipUnfinished(d *destination, status int) {
+	const commandTime = 3 * time.Second // for the sender to save a failure, or to obey a command
+	l.Tell("%s fails an order, and its event is skipped", d.name)
+	d.receiver.set(behavior{failureRate: 1, status: status})
+	skipped := l.goodOrders(1)
+	l.Wait(commandTime)
+	l.judge.giveUp(d, skipped)
+	l.box.operate("skip", d, skipped[0].expectedID())
+	l.Wait(commandTime)
 }
 
 // fullDisk: a backlog fills a small disk, loses nothing, and is deleted once it is delivered.
