@@ -37,6 +37,7 @@ const forgotten = `Everything since then is forgotten:
   - Keys used since are unused again, so a retry makes a new order. Reconcile before you let clients in.
   - Events that were waiting are pushed again, and feed readers that were further ahead are refused.
   - Tokens revoked since work again, and what was closed since is open.
+A box gets back from its office what it had sent there, once it has synced.
 `
 
 func (p *Program) restoreCommand() *cobra.Command {

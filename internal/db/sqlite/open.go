@@ -236,7 +236,7 @@ func explain(path string, err error) error {
 	case errors.Is(dirErr, fs.ErrNotExist):
 		err = fmt.Errorf("the folder %s does not exist; create it, or choose another --db", dir)
 	case errors.Is(err, fs.ErrNotExist):
-		err = errors.New("there is no database here; check --db, or run orderd serve without --must-exist to create one")
+		err = errors.New("there is no database here; check --db, or create one with plain orderd serve")
 	case errors.Is(err, fs.ErrPermission), errors.Is(err, syscall.EROFS), code == lib.SQLITE_READONLY, code == lib.SQLITE_CANTOPEN:
 		err = fmt.Errorf("%w; the file, any -wal and -shm beside it, and the folder %s must be writable by this user, or choose another --db", err, dir)
 	case errors.Is(err, errForeign):
