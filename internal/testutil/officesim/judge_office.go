@@ -250,7 +250,9 @@ func (l *life) matches(first, second *taken) (surely, possibly bool) {
 		return false, false
 	}
 	apart := first.CreatedAt.Sub(second.CreatedAt).Abs()
-	if apart < l.ttl-grain || l.surelyLive(first.at) {
+	// An old object that a restored office gets back is no retry of a later use of its key.
+	fromEarlierWindow := second.rolledBack && !l.surelyLive(second.at)
+	if apart < l.ttl-grain || l.surelyLive(first.at) && !fromEarlierWindow {
 		return true, true
 	}
 
