@@ -9,7 +9,7 @@ import (
 )
 
 // FaultKinds is how many kinds of fault there are.
-const FaultKinds = 18
+const FaultKinds = 22
 
 // lossKinds is how many of them, at the end of the list, lose data. They are drawn
 // more often, since the hardest cases take two of them.
@@ -32,10 +32,14 @@ func (l *life) faults() [FaultKinds]fault {
 		{"a wrong clock", l.setClock},
 		{"a box's disk is full", func() { l.fillDisk(l.anyBox().node) }},
 		{"the office's disk is full", func() { l.fillDisk(l.office.node) }},
-		{"a closed gate", l.closeGate},
+		{"a closed gate", l.rushClosedGate},
 		{"a cancel crosses a decision", l.crossCancel},
 		{"a backlog", l.backlog},
 		{"a box joins again", l.rejoin},
+		{"a cache", l.raiseCache},
+		{"a busy box is replaced", l.replaceBusyBox},
+		{"a box is replaced after the window", l.replaceBoxLate},
+		{"the office forgets two fills", l.forgetFills},
 		{"a box is restored", l.restoreBox},
 		{"the office is restored", l.restoreOffice},
 		{"a box is replaced", func() { l.replaceBox(l.anyBox()) }},
@@ -84,10 +88,22 @@ func (l *life) cutOff(b *box) {
 func (l *life) raisePortal() {
 	b := l.anyBox()
 	l.mendLink(b)
-	p := drawPortal(l.dice)
+	l.meetPortal(b, drawPortal(l.dice))
+}
+
+// meetPortal demands that a box reports a failure while something answers in the office's place.
+func (l *life) meetPortal(b *box, p *portal) {
 	l.Tell("%s meets %s, with the status %d", b.name, p.name, p.status)
 	b.portal.Store(p)
 	b.Link.Reset()
+	if p.forwards || !b.Running() {
+		return
+	}
+	l.pass(time.Minute) // so that the error is not that of the reset
+	failing := func() bool { return l.statusOf(b).LastError != "" }
+	if !l.await(time.Minute, failing) {
+		l.Fatal("only the office's answer counts", "behind %s, %s says %+v", p.name, b.name, l.statusOf(b))
+	}
 }
 
 // longOutage lasts until keys have expired and retention has had its turn.

@@ -1,11 +1,14 @@
 package officesim
 
 import (
+	"bufio"
 	"context"
 	"io"
 	"net"
 	"net/http"
+	"net/http/httputil"
 	"strings"
+	"sync/atomic"
 
 	"orderd/internal/testutil/simhost"
 )
@@ -24,6 +27,8 @@ type portal struct {
 	body        string
 	echoes      bool // the body is that of the request
 	forwards    bool // the office does get the request, but its answer is dropped
+	caches      bool // the office answers one request, and all others get that answer
+	cached      atomic.Pointer[[]byte]
 }
 
 func drawPortal(dice simhost.Dice) *portal {
@@ -110,10 +115,49 @@ func (l *life) route(b *box) func(address string, c net.Conn) {
 			l.office.Accept(c)
 		case p.forwards:
 			dropAnswer(c, l.office.Server)
+		case p.caches:
+			p.answerFromCache(c, l.office.Server)
 		default:
 			l.internet.accept(address, portalConn{c, p})
 		}
 	}
+}
+
+func (p *portal) answerFromCache(c net.Conn, office *simhost.Server) {
+	defer c.Close()
+	req, err := http.ReadRequest(bufio.NewReader(c))
+	if err != nil {
+		return
+	}
+	request, err := httputil.DumpRequest(req, true)
+	if err != nil {
+		return
+	}
+	if p.cached.Load() == nil {
+		answer, err := ask(office, request)
+		if err != nil {
+			return
+		}
+		p.cached.Store(&answer)
+	}
+	_, _ = c.Write(*p.cached.Load())
+}
+
+// ask returns the office's answer to a request. Both are as on the wire.
+func ask(office *simhost.Server, request []byte) ([]byte, error) {
+	ours, theirs := net.Pipe()
+	defer ours.Close()
+	office.Accept(theirs)
+	if _, err := ours.Write(request); err != nil {
+		return nil, err
+	}
+	res, err := http.ReadResponse(bufio.NewReader(ours), nil)
+	if err != nil {
+		return nil, err
+	}
+	defer res.Body.Close()
+	res.Close = true
+	return httputil.DumpResponse(res, true)
 }
 
 // dropAnswer passes a request on, and reports a timeout once the office has answered it.

@@ -40,6 +40,12 @@ func (l *life) decide(o *taken) {
 	if l.dice.Chance(0.5) {
 		next.Reason = fmt.Sprintf("décision \"%d\"", l.dice.IntN(1000))
 	}
+	l.setStatus(o, next)
+}
+
+// setStatus has the office's operator give an object a status that it can take.
+func (l *life) setStatus(o *taken, next state) {
+	before := l.office.memory.held[o.ID].state
 	body, err := json.Marshal(map[string]string{"status": next.Status, "reason": next.Reason})
 	l.Must(err)
 	o.asked[next] = true

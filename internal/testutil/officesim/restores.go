@@ -62,12 +62,18 @@ func (l *life) workOn(b *box) {
 	}
 }
 
+func (l *life) backUpOffice() officeBackup {
+	l.observe()
+	saved := officeBackup{l.backUp(l.office.node), l.office.memory.clone()}
+	l.office.backups = append(l.office.backups, saved)
+	return saved
+}
+
 func (l *life) restoreOffice() {
 	o := l.office
 	l.start(o.node)
 	if len(o.backups) == 0 || l.dice.Chance(0.5) {
-		l.observe()
-		o.backups = append(o.backups, officeBackup{l.backUp(o.node), o.memory.clone()})
+		l.backUpOffice()
 		l.workOn(l.anyBox())
 		if l.dice.Chance(0.3) {
 			l.replaceBox(l.anyBox()) // so that duplicates are among what is forgotten
@@ -163,28 +169,41 @@ func (l *life) replaceBox(old *box) {
 	} else {
 		l.workOn(old)
 	}
-	l.killBox(old)
-	old.shelved = true
+	l.shelve(old)
 	if l.dice.Chance(0.2) {
 		l.decideSome()
 		l.decideSome()
 		l.outlastWindow()
 	}
 
-	b := l.newBox(old.branch)
-	l.Tell("%s replaces %s", b.name, old.name)
+	b := l.successorOf(old)
 	if l.dice.Chance(0.2) {
 		l.setClockOf(b.node)
 	}
 	if fromBackup {
 		l.restoreOnto(b, saved)
 	} else {
-		l.mendOffice()
-		l.createDatabase(b.node)
-		l.join(b)
-		l.start(b.node)
+		l.installEmpty(b)
 	}
 	l.reopen(b)
+}
+
+func (l *life) shelve(b *box) {
+	l.killBox(b)
+	b.shelved = true
+}
+
+func (l *life) successorOf(old *box) *box {
+	b := l.newBox(old.branch)
+	l.Tell("%s replaces %s", b.name, old.name)
+	return b
+}
+
+func (l *life) installEmpty(b *box) {
+	l.mendOffice()
+	l.createDatabase(b.node)
+	l.join(b)
+	l.start(b.node)
 }
 
 // reopen lets clients retry on a box that has lost its memory, often before it has caught up.
@@ -205,7 +224,6 @@ func (l *life) reopen(b *box) {
 	}
 }
 
-// bringBackOldBox starts a box that was replaced, beside its successor if there is a place.
 func (l *life) bringBackOldBox() {
 	isShelved := func(b *box) bool { return b.shelved }
 	if !slices.ContainsFunc(l.boxes, isShelved) {
@@ -214,11 +232,14 @@ func (l *life) bringBackOldBox() {
 		l.replaceBox(b)
 		l.pause()
 	}
-	old := l.boxes[slices.IndexFunc(l.boxes, isShelved)]
+	l.bringBack(l.boxes[slices.IndexFunc(l.boxes, isShelved)])
+}
+
+// bringBack starts a box that was replaced, beside its successor if there is a place.
+func (l *life) bringBack(old *box) {
 	if active := l.activeBoxes(); len(active) == maxBoxes {
 		successor := active[slices.IndexFunc(active, func(b *box) bool { return b.branch == old.branch })]
-		l.killBox(successor)
-		successor.shelved = true
+		l.shelve(successor)
 	}
 	l.Tell("%s turns up again", old.name)
 	old.shelved = false

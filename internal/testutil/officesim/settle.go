@@ -37,6 +37,18 @@ func (l *life) settle() {
 	if b := l.anyBox(); b.branch.usualLink.Delay <= 50*time.Millisecond && b.branch.usualLink.Rate == 0 {
 		l.roundTrip(b, "a change crosses a good link in 2 s", func() time.Duration { return arrivesWithin })
 	}
+	l.cancelOnItsWay(l.anyBox())
+}
+
+// cancelOnItsWay cancels an order while the sync that carries it is under way, and
+// demands that the office takes the cancel.
+func (l *life) cancelOnItsWay(b *box) {
+	o := l.send(b, l.newOrder(b.branch))
+	l.cancel(b, o)
+	cancelled := func() bool { return b.memory.seen[o.ID].Status == "cancelled" }
+	if !l.await(resumesWithin+l.transferTime(), cancelled) {
+		l.Fatal("the office takes a cancel", "%v is %v there; %s says %+v", o, l.office.memory.held[o.ID].state, b.name, l.statusOf(b))
+	}
 }
 
 // transferTime is ample for every object to cross the slowest link, up and down.
