@@ -186,36 +186,43 @@ func (s *replayStore) write(a attempt, act action) (replay, error) {
 }
 
 // claim stores the key with its response, or returns errLostRace if another request
-// has it. If that request's transaction is still open, the database makes us wait
-// to see whether it commits.
-//
-// ON CONFLICT names the one constraint that can mean a lost race, so breaking any
-// other is an error. The WHERE lets us overwrite only an expired row; in it,
-// excluded.created_at is the present time. The row then takes the id that the
-// database generated for this INSERT, which keeps the table in order of age.
+// has it.
 func claim(tx db.Tx, r replay) error {
-	claimed, err := tx.ExecChanged(`
-		INSERT INTO request_replays (client_id, request_key, method, path, request_hash,
-			response_status, response_location, response_body, created_at, expires_at)
-		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
-		ON CONFLICT (client_id, request_key) DO UPDATE SET
-			id                = excluded.id,
-			method            = excluded.method,
-			path              = excluded.path,
-			request_hash      = excluded.request_hash,
-			response_status   = excluded.response_status,
-			response_location = excluded.response_location,
-			response_body     = excluded.response_body,
-			created_at        = excluded.created_at,
-			expires_at        = excluded.expires_at
-		WHERE request_replays.expires_at <= excluded.created_at`,
-		r.clientID, r.key, r.method, r.path, r.hash,
-		r.status, r.location, r.body, tx.Now().Steady, r.expiresAt)
+	inserted, err := insertReplay(tx, r)
 	if err != nil {
 		return err
 	}
-	if !claimed {
+	if inserted {
+		return nil
+	}
+
+	// The key has a row. If that has expired, it can make way.
+	err = tx.Exec(`DELETE FROM request_replays WHERE client_id = $1 AND request_key = $2 AND expires_at <= $3`,
+		r.clientID, r.key, tx.Now().Steady)
+	if err != nil {
+		return err
+	}
+	inserted, err = insertReplay(tx, r)
+	if err != nil {
+		return err
+	}
+	if !inserted {
 		return errLostRace
 	}
 	return nil
+}
+
+// insertReplay says whether the key was free. If a rival has inserted the key and its
+// transaction is still open, the database makes us wait to see whether that commits.
+//
+// ON CONFLICT names the one constraint that can mean a lost race, so breaking any
+// other is an error.
+func insertReplay(tx db.Tx, r replay) (bool, error) {
+	return tx.ExecChanged(`
+		INSERT INTO request_replays (client_id, request_key, method, path, request_hash,
+			response_status, response_location, response_body, created_at, expires_at)
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)
+		ON CONFLICT (client_id, request_key) DO NOTHING`,
+		r.clientID, r.key, r.method, r.path, r.hash,
+		r.status, r.location, r.body, tx.Now().Steady, r.expiresAt)
 }
