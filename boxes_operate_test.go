@@ -1,13 +1,15 @@
 package main
 
 import (
-	"context"
+	"bytes"
 	"encoding/pem"
 	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -213,9 +215,10 @@ func TestAnIdleBoxWritesNothingAndStillShowsThatItIsSynced(t *testing.T) {
 	writes := north.db.Stats().Writes
 
 	endPollsAtOnce := func(w http.ResponseWriter, r *http.Request, office http.Handler) {
-		ended, cancel := context.WithCancel(r.Context())
-		cancel()
-		office.ServeHTTP(w, r.WithContext(ended))
+		body, _ := io.ReadAll(r.Body) // carry has it in memory
+		body = regexp.MustCompile(`"wait":\d+`).ReplaceAll(body, []byte(`"wait":0`))
+		r.Body = io.NopCloser(bytes.NewReader(body))
+		office.ServeHTTP(w, r)
 	}
 	north.intercept.Store(&endPollsAtOnce)
 	north.advance(time.Minute)
