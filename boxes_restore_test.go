@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -313,5 +314,41 @@ func TestRetentionKeepsWhatTheOtherEndMayNeed(t *testing.T) {
 		hq.retain(0)
 		north.sync()
 		north.wantStatus(unfinished, "accepted")
+	})
+}
+
+func TestARestoredOfficeHearsOfAnOriginalBeforeARetryThatItNeverJudged(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		replacement := hq.newBranch("north")
+		restore := hq.backUp()
+		original := north.order("k", anOrder)
+		north.sync()
+
+		// The replacement takes a retry while the original is on its way down. Its link then fails.
+		var retry atomic.Value
+		var requests atomic.Int64
+		failed := make(chan struct{})
+		link := func(w http.ResponseWriter, r *http.Request, office http.Handler) {
+			switch requests.Add(1) {
+			case 1:
+				retry.Store(replacement.alice.Post("/orders", "k", anOrder).Field("id"))
+				office.ServeHTTP(w, r)
+				return
+			case 2:
+				close(failed)
+			}
+			w.WriteHeader(http.StatusBadGateway)
+		}
+		replacement.intercept.Store(&link)
+		disconnect := replacement.connect()
+		<-failed
+		disconnect()
+		replacement.wantStatus(original, "new")
+
+		restore()
+		replacement.intercept.Store(nil)
+		replacement.sync()
+		hq.wantEvents(original, "created")
+		hq.wantEvents(retry.Load().(string), "duplicate")
 	})
 }

@@ -22,9 +22,35 @@ func enqueue(tx db.Tx, id string) error {
 // enqueueAll offers a restored office all that it once had. An object without a proof is
 // in the outbox anyway, or was invalid.
 func enqueueAll(tx db.Tx) error {
+	if err := moveUnprovenLast(tx); err != nil {
+		return err
+	}
 	return tx.Exec(`
 		INSERT INTO outbox (arrival, version, refusal) SELECT arrival, 1, '' FROM shared_objects WHERE box_id = $1 AND proof <> ''
 		ON CONFLICT (arrival) DO UPDATE SET refusal = ''`, thisBox)
+}
+
+// moveUnprovenLast renumbers the waiting objects that the office has never judged, so
+// that they are sent after all that it has. One of them may be a retry of an object
+// that the office announced and forgot, and must not be taken for the original.
+func moveUnprovenLast(tx db.Tx) error {
+	var first, last int64
+	err := tx.QueryRow(`
+		SELECT coalesce(min(arrival), 0), (SELECT coalesce(max(arrival), 0) FROM shared_objects)
+		FROM outbox JOIN shared_objects USING (arrival) WHERE proof = ''`).Scan(&first, &last)
+	if err != nil || first == 0 {
+		return err
+	}
+	shift := last - first + 1
+	err = tx.Exec(`
+		UPDATE outbox SET arrival = arrival + $1
+		WHERE arrival IN (SELECT arrival FROM shared_objects WHERE arrival >= $2 AND proof = '')`, shift, first)
+	if err != nil {
+		return err
+	}
+	return tx.Exec(`
+		UPDATE shared_objects SET arrival = arrival + $1
+		WHERE arrival IN (SELECT arrival - $1 FROM outbox WHERE arrival > $2)`, shift, last)
 }
 
 // dequeue removes the entry, unless its object has changed since it was read.
