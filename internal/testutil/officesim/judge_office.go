@@ -117,17 +117,26 @@ func (l *life) judgeStep(o *taken, from, to state) {
 	case o.given[to]:
 		l.tally["a forgotten status comes back"]++
 	case o.asked[to]:
-	case to.Status == "cancelled" && l.cancelAskedForAnyCopyOf(o):
+	case to.Status == "cancelled" && l.cancelReaches(o):
 		l.tally["the office takes a cancel"]++
 	default:
 		l.Fatal("the office decides", "nobody asked for that status of %v", o)
 	}
 }
 
-func (l *life) cancelAskedForAnyCopyOf(o *taken) bool {
-	for _, other := range l.objects {
-		if other.body == o.body && other.cancelAsked {
+// cancelReaches says whether a client has asked to cancel o, or an object that the
+// office has at some time made a duplicate of it, directly or through others.
+func (l *life) cancelReaches(o *taken) bool {
+	found := []*taken{o}
+	for i := 0; i < len(found); i++ {
+		if found[i].cancelAsked {
 			return true
+		}
+		asDuplicate := state{Status: "duplicate", DuplicateOf: found[i].ID}
+		for _, other := range l.objects {
+			if other.given[asDuplicate] && !slices.Contains(found, other) {
+				found = append(found, other)
+			}
 		}
 	}
 	return false
@@ -174,7 +183,7 @@ func (l *life) judgeArrival(o *taken, got state) {
 		l.tally["a forgotten object is announced again"]++
 	case closed || len(other.sure) > 0:
 		l.Fatal("arrival", "%v has to be rejected with a reason: closed %v, in conflict with %v", o, closed, other.sure)
-	case got.Status == "cancelled" && o.cancelAsked:
+	case got.Status == "cancelled" && l.cancelReaches(o):
 		l.tally["arrival: cancelled"]++
 	case o.cancelledBeforeUp:
 		l.Fatal("arrival", "%v was cancelled before it could be sent", o)
