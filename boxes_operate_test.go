@@ -324,3 +324,25 @@ func TestABoxWithAFullDiskSendsAndTakesStatusesButFetchesLater(t *testing.T) {
 		second.wantStatus(elsewhere, "new")
 	})
 }
+
+func TestOnlyABoxOrAnOfficeTakesTheFiltersForSharedObjects(t *testing.T) {
+	onEachDatabase(t, func(hq *site) {
+		paths := []string{
+			"/admin/orders?status=duplicate",
+			"/admin/withdrawals?status=duplicate&format=csv",
+			"/admin/orders?client=north:alice",
+			"/admin/totals?client=north:alice",
+		}
+		for _, path := range paths {
+			hq.operator.Get(path).Want(400)
+		}
+		refusal := hq.alice.Get("/orders?status=lost").Want(400).Body
+		hq.equal(strings.Contains(refusal, "duplicate"), false)
+
+		north := hq.newBranch("north")
+		for _, path := range paths {
+			hq.operator.Get(path).Want(200)
+			north.operator.Get(path).Want(200)
+		}
+	})
+}

@@ -140,6 +140,7 @@ func TestBadParametersOfAListKeepTheirOrder(t *testing.T) {
 func TestEveryFilterIsExactWhateverTheClockHasDone(t *testing.T) {
 	onEachDatabase(t, func(s *site) {
 		draw := rand.New(rand.NewPCG(1, 2))
+		s.caller("north", auth.Box) // so that "duplicate" is a status too
 		clients, statuses := []string{"alice", "bob"}, orderKind().Lifecycle.Statuses()
 		for i := range 6 {
 			clients = append(clients, fmt.Sprint("client", i))

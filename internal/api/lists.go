@@ -9,6 +9,7 @@ import (
 	"orderd/internal/db/paging"
 	"orderd/internal/events"
 	"orderd/internal/fields"
+	"orderd/internal/office"
 	"orderd/internal/resource"
 	"orderd/internal/web"
 )
@@ -42,12 +43,16 @@ func (a *API) page(c *web.Call, q *fields.Query, kind resource.Kind) error {
 
 // filteredList reads the filters, which must be the last of the query to be read.
 func (a *API) filteredList(c *web.Call, q *fields.Query, kind resource.Kind) (resource.List, error) {
+	sharing, err := office.IsBoxOrOffice(a.DB)
+	if err != nil {
+		return resource.List{}, err
+	}
 	var filter resource.Filter
-	filter.Status = q.Given("status", fields.OneOf(kind.Lifecycle.Statuses()...))
+	filter.Status = readStatus(q, kind, sharing)
 	filter.Period = readPeriod(q)
 	var client string
 	if viewer(c) == events.Everyone {
-		client = q.Given("client", parseClientName)
+		client = readClient(q, sharing)
 	}
 	if kind.Reference != "" {
 		filter.Reference = q.Given(kind.Reference, resource.ParseReference)
@@ -69,7 +74,23 @@ func readPeriod(q *fields.Query) resource.Period {
 	return resource.Period{Since: q.Time("since", always.Since), Until: q.Time("until", always.Until)}
 }
 
-func parseClientName(name string) (string, error) { return name, auth.CheckFullName(name) }
+// readStatus accepts "duplicate" only on a box or an office, since no other server has any.
+func readStatus(q *fields.Query, kind resource.Kind, sharing bool) string {
+	statuses := kind.Lifecycle.Reachable()
+	if sharing {
+		statuses = kind.Lifecycle.Statuses()
+	}
+	return q.Given("status", fields.OneOf(statuses...))
+}
+
+// readClient likewise accepts a name such as north:alice only there.
+func readClient(q *fields.Query, sharing bool) string {
+	check := auth.CheckName
+	if sharing {
+		check = auth.CheckFullName
+	}
+	return q.Given("client", func(name string) (string, error) { return name, check(name) })
+}
 
 // owner is whose objects a call asks for: those of the client that an operator has
 // named, or else all that the caller may see. An unknown client has none.

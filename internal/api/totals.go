@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 
+	"orderd/internal/office"
 	"orderd/internal/problem"
 	"orderd/internal/resource"
 	"orderd/internal/web"
@@ -12,9 +13,13 @@ import (
 // Totals shows the counts and sums of the objects of a period.
 func (a *API) Totals(kinds ...resource.Kind) web.Handler {
 	return func(c *web.Call) error {
+		sharing, err := office.IsBoxOrOffice(a.DB)
+		if err != nil {
+			return err
+		}
 		q := c.Query()
 		period := readPeriod(q)
-		client := q.Given("client", parseClientName)
+		client := readClient(q, sharing)
 		if err := q.Err(); err != nil {
 			return err
 		}

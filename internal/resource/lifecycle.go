@@ -26,13 +26,13 @@ type Lifecycle []Transition
 const Duplicate = "duplicate"
 
 // Statuses lists every status, starting with that of a new object.
-func (l Lifecycle) Statuses() []string { return append(l.reachable(), Duplicate) }
+func (l Lifecycle) Statuses() []string { return append(l.Reachable(), Duplicate) }
 
 // Has says whether a transition leads from or to status.
-func (l Lifecycle) Has(status string) bool { return slices.Contains(l.reachable(), status) }
+func (l Lifecycle) Has(status string) bool { return slices.Contains(l.Reachable(), status) }
 
-// reachable lists "new" and every status that a transition leads to.
-func (l Lifecycle) reachable() []string {
+// Reachable lists "new" and every status that a transition leads to.
+func (l Lifecycle) Reachable() []string {
 	all := []string{l[0].From}
 	for _, t := range l {
 		if !slices.Contains(all, t.To) {
@@ -62,7 +62,7 @@ type Change struct {
 
 // ParseChange validates the body of an operator's change.
 func (k Kind) ParseChange(body *fields.Body) (Change, error) {
-	parseStatus := fields.OneOf(k.Lifecycle.reachable()...)
+	parseStatus := fields.OneOf(k.Lifecycle.Reachable()...)
 	c := Change{AllowSame: true}
 	c.To = body.Text("status", parseStatus)
 	if body.Has("from") {
