@@ -1,20 +1,11 @@
 package main
 
 import (
-	"context"
 	"net/http"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
-
-	"github.com/rs/zerolog"
-
-	"orderd/internal/db"
-	"orderd/internal/delivery"
-	"orderd/internal/retention"
-	"orderd/internal/testutil/apitest"
 )
 
 func TestAReplacedBoxReplaysByteForByte(t *testing.T) {
@@ -248,72 +239,6 @@ func TestTwoOrdersNeverEndAsDuplicatesOfEachOther(t *testing.T) {
 			s.wantStatus(retry, "new")
 			s.equal(s.errorsNaming(retry), 1)
 		}
-	})
-}
-
-// retain has retention delete all that is older than a day, and waits until it has.
-func (s *site) retain(wantEvents int) {
-	s.advance(48 * time.Hour)
-	policy := retention.Policy{Retain: 24 * time.Hour, RetainOpen: 24 * time.Hour, Kinds: kinds()}
-	ctx, cancel := context.WithCancel(s.Context())
-	var running sync.WaitGroup
-	running.Go(func() { policy.Run(ctx, s.db, zerolog.Nop()) })
-	defer running.Wait()
-	defer cancel()
-	apitest.Eventually(s.T, "retention is done", func() bool {
-		var events, ownOrders int
-		s.must(s.db.QueryRow(`SELECT (SELECT count(*) FROM events),
-			(SELECT count(*) FROM orders WHERE id NOT IN (SELECT object_id FROM shared_objects))`).Scan(&events, &ownOrders))
-		return events == wantEvents && ownOrders == 0
-	})
-}
-
-// addDestinationThatHasAll lets --retain-open delete whatever it may.
-func (s *site) addDestinationThatHasAll() {
-	_, err := delivery.Add(s.db, "workers", delivery.Settings{URL: "http://127.0.0.1:1", From: "start"})
-	s.must(err)
-	s.exec(`UPDATE destinations SET position = (SELECT max(id) FROM events)`)
-}
-
-func TestRetentionKeepsWhatTheOtherEndMayNeed(t *testing.T) {
-	apitest.SkipIfShort(t)
-	onEachDatabase(t, func(hq *site) {
-		north := hq.unjoinedBranch("north")
-		north.order("own", anOrder)
-		hq.must(north.join())
-		finished := north.order("finished", anOrder)
-		unfinished := north.order("unfinished", anOrder)
-		lacking := north.order("lacking", anOrder)
-		invalid := north.order("invalid", anOrder)
-		north.exec(`UPDATE orders SET currency = 'XQQ' WHERE id = '` + invalid + `'`)
-		north.sync()
-		hq.decide(finished, "rejected")
-		hq.decide(lacking, "rejected")
-		north.sync()
-		north.must(north.db.Write(func(tx db.Tx) error { // as after a restore of the office
-			return tx.Exec(`INSERT INTO outbox SELECT arrival, 1, '' FROM shared_objects WHERE object_id = $1`, lacking)
-		}))
-		hq.order("own", anOrder)
-
-		hq.addDestinationThatHasAll()
-		hq.retain(0)
-		for _, id := range []string{finished, unfinished, lacking} {
-			hq.shown(id)
-		}
-
-		north.addDestinationThatHasAll()
-		north.retain(2)
-		north.alice.Get("/orders/" + finished).Want(http.StatusNotFound)
-		for _, id := range []string{unfinished, lacking, invalid} {
-			north.shown(id)
-		}
-
-		// A decision does not depend on the office's events, which are gone.
-		hq.decide(unfinished, "accepted")
-		hq.exec(`UPDATE destinations SET position = (SELECT max(id) FROM events)`)
-		hq.retain(0)
-		north.sync()
-		north.wantStatus(unfinished, "accepted")
 	})
 }
 

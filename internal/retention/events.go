@@ -18,15 +18,16 @@ type event struct {
 	steadyAt    db.Time // the same instant by the steady clock
 	undelivered int     // how many destinations have passed it, and still wait for it
 	inOutbox    int     // 1 if this is a box, and the office lacks something of the event's object
+	lastStatus  string  // the status of its object if this is the object's last event, or else ""
 }
 
-// deleteEvents deletes old events that no destination waits for. The event that
-// finished an object takes the object with it.
+// deleteEvents deletes old events that no destination waits for. The last event of
+// a finished object takes the object with it.
 func (p Policy) deleteEvents(tx db.Tx, after, limit int64) (batch, error) {
 	if err := tx.Lock(delivery.Lock); err != nil {
 		return batch{}, err
 	}
-	candidates, err := readPassedEvents(tx, after, limit)
+	candidates, err := p.readPassedEvents(tx, after, limit)
 	if err != nil {
 		return batch{}, err
 	}
@@ -62,18 +63,19 @@ func (p Policy) deleteEvents(tx db.Tx, after, limit int64) (batch, error) {
 }
 
 // readPassedEvents returns the oldest events that every destination's position has passed.
-func readPassedEvents(tx db.Tx, after, limit int64) ([]event, error) {
-	const query = `
+func (p Policy) readPassedEvents(tx db.Tx, after, limit int64) ([]event, error) {
+	query := `
 		SELECT id, client_id, type, object_id, created_at, created_at + clock_offset,
 			(SELECT count(*) FROM undelivered WHERE event_id = events.id),
-			(SELECT count(*) FROM outbox JOIN shared_objects USING (arrival) WHERE object_id = events.object_id)
+			(SELECT count(*) FROM outbox JOIN shared_objects USING (arrival) WHERE object_id = events.object_id),
+			` + p.lastStatus() + `
 		FROM events
 		WHERE id > $1 AND id <= coalesce((SELECT min(position) FROM destinations), $2)
 		ORDER BY id LIMIT $3`
 	var all []event
 	for row := range tx.Query(query, after, int64(math.MaxInt64), limit) {
 		var e event
-		err := row.Scan(&e.id, &e.clientID, &e.eventType, &e.objectID, &e.createdAt, &e.steadyAt, &e.undelivered, &e.inOutbox)
+		err := row.Scan(&e.id, &e.clientID, &e.eventType, &e.objectID, &e.createdAt, &e.steadyAt, &e.undelivered, &e.inOutbox, &e.lastStatus)
 		if err != nil {
 			return nil, err
 		}
@@ -82,19 +84,32 @@ func readPassedEvents(tx db.Tx, after, limit int64) ([]event, error) {
 	return all, nil
 }
 
-// deleteEvent deletes one event. If that finished its object, the object goes too.
+// lastStatus is the SQL expression for event.lastStatus. An event's type does not tell
+// whether it is the last: on a box, a finished object can change again.
+func (p Policy) lastStatus() string {
+	var statuses []string
+	for _, kind := range p.Kinds {
+		statuses = append(statuses, `(SELECT status FROM `+kind.Table+` WHERE id = events.object_id)`)
+	}
+	// Without "+ 0", PostgreSQL may find the maximum by walking down all events.
+	return `
+		CASE WHEN id = (SELECT max(id + 0) FROM events AS others WHERE others.object_id = events.object_id)
+		THEN coalesce(` + strings.Join(statuses, ", ") + `, '') ELSE '' END`
+}
+
+// deleteEvent deletes one event. If it is the last of a finished object, the object goes too.
 // Otherwise the event leaves a tombstone for deleteOpen, unless a box has sent the object.
 func (p Policy) deleteEvent(tx db.Tx, e event) error {
 	if err := tx.Exec(`DELETE FROM events WHERE id = $1`, e.id); err != nil {
 		return err
 	}
-	kindName, status, _ := strings.Cut(e.eventType, ".")
+	kindName, _, _ := strings.Cut(e.eventType, ".")
 	for _, kind := range p.Kinds {
 		if kind.Name != kindName {
 			continue
 		}
-		if kind.Lifecycle.Finished(status) {
-			return deleteObject(tx, kind, e.objectID, status)
+		if kind.Lifecycle.Finished(e.lastStatus) {
+			return deleteObject(tx, kind, e.objectID, e.lastStatus)
 		}
 		return tx.Exec(`
 			INSERT INTO event_tombstones (object_id, event_id, steady_at)
