@@ -125,6 +125,27 @@ func (b *branch) sync() {
 	b.awaitLongPoll()
 }
 
+// oneExchange lets the box make one request, which handle answers. Its link then fails.
+func (b *branch) oneExchange(handle func(w http.ResponseWriter, r *http.Request, hq http.Handler)) {
+	var requests atomic.Int64
+	failed := make(chan struct{})
+	link := func(w http.ResponseWriter, r *http.Request, hq http.Handler) {
+		switch requests.Add(1) {
+		case 1:
+			handle(w, r, hq)
+			return
+		case 2:
+			close(failed)
+		}
+		w.WriteHeader(http.StatusBadGateway)
+	}
+	b.intercept.Store(&link)
+	disconnect := b.connect()
+	<-failed
+	disconnect()
+	b.intercept.Store(nil)
+}
+
 func (b *branch) awaitLongPoll() {
 	b.Helper()
 	select {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -251,29 +252,91 @@ func TestARestoredOfficeHearsOfAnOriginalBeforeARetryThatItNeverJudged(t *testin
 
 		// The replacement takes a retry while the original is on its way down. Its link then fails.
 		var retry atomic.Value
-		var requests atomic.Int64
-		failed := make(chan struct{})
-		link := func(w http.ResponseWriter, r *http.Request, office http.Handler) {
-			switch requests.Add(1) {
-			case 1:
-				retry.Store(replacement.alice.Post("/orders", "k", anOrder).Field("id"))
-				office.ServeHTTP(w, r)
-				return
-			case 2:
-				close(failed)
-			}
-			w.WriteHeader(http.StatusBadGateway)
-		}
-		replacement.intercept.Store(&link)
-		disconnect := replacement.connect()
-		<-failed
-		disconnect()
+		replacement.oneExchange(func(w http.ResponseWriter, r *http.Request, office http.Handler) {
+			retry.Store(replacement.alice.Post("/orders", "k", anOrder).Field("id"))
+			office.ServeHTTP(w, r)
+		})
 		replacement.wantStatus(original, "new")
 
 		restore()
-		replacement.intercept.Store(nil)
 		replacement.sync()
 		hq.wantEvents(original, "created")
 		hq.wantEvents(retry.Load().(string), "duplicate")
+	})
+}
+
+// After a restore, the manual has workers wait until every box has been seen again with nothing waiting.
+func TestARestoredOfficeDoesNotShowABoxAsCaughtUpBeforeItHasSentAnything(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		id := north.order("k", anOrder)
+		north.sync()
+		restore := hq.backUp()
+		hq.decide(id, "accepted", "filled")
+		north.sync()
+		restore()
+		hq.advance(time.Hour)
+		lastSeen := func() time.Time {
+			var boxes struct {
+				Data []struct {
+					LastSeenAt time.Time `json:"last_seen_at"`
+				}
+			}
+			hq.operator.Get("/admin/boxes").Decode(&boxes)
+			return boxes.Data[0].LastSeenAt
+		}
+		atBackup := lastSeen()
+
+		north.oneExchange(func(w http.ResponseWriter, r *http.Request, office http.Handler) {
+			office.ServeHTTP(httptest.NewRecorder(), r)
+			w.WriteHeader(http.StatusBadGateway)
+		})
+		hq.wantStatus(id, "new")
+		hq.equal(lastSeen().Sub(atBackup) > time.Minute, false)
+
+		north.sync()
+		hq.wantStatus(id, "filled")
+		hq.equal(lastSeen().Sub(atBackup) > time.Minute, true)
+	})
+}
+
+func TestTheCancelOfADuplicateReachesAnOriginalThatComesBackAccepted(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		replacement := hq.newBranch("north")
+		restore := hq.backUp()
+		original := north.order("k", anOrder)
+		north.sync()
+		hq.decide(original, "accepted")
+
+		retry := replacement.order("k", anOrder)
+		replacement.oneExchange(func(w http.ResponseWriter, r *http.Request, office http.Handler) {
+			replacement.alice.Post("/orders/"+retry+"/cancel", "c", "")
+			office.ServeHTTP(w, r)
+		})
+		replacement.wantStatus(retry, "duplicate")
+
+		restore()
+		replacement.sync()
+		hq.wantStatus(original, "cancelled")
+	})
+}
+
+func TestARestoredOfficeKeepsTheCancelOfADuplicateUntilItsOriginalComesBack(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		replacement := hq.newBranch("north")
+		restore := hq.backUp()
+		original := north.order("k", anOrder)
+		north.sync()
+		retry := replacement.order("k", anOrder)
+		replacement.sync()
+		// As if the original had yet to come down.
+		replacement.exec(`DELETE FROM orders WHERE id = '` + original + `'`)
+		replacement.exec(`DELETE FROM shared_objects WHERE object_id = '` + original + `'`)
+
+		restore()
+		replacement.sync()
+		replacement.alice.Post("/orders/"+retry+"/cancel", "c", "").WantFirst(202)
+		replacement.sync()
+		north.sync()
+		hq.wantEvents(original, "cancelled")
 	})
 }

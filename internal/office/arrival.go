@@ -82,6 +82,7 @@ func (a *arrivals) take(f offer) (outcome, error) {
 	if f.Status != statusNew {
 		// The office gave this status, and a restore has made it forget.
 		a.warnIfDoubled(s, twins)
+		inheritCancel(s, twins)
 		return a.store(s)
 	}
 
@@ -309,8 +310,16 @@ func (a *arrivals) cancel(s *shared, requestedAt int64) error {
 		return nil
 	}
 	s, err := a.kinds.original(a.tx, s)
-	if err != nil || !s.canBeCancelled() {
+	if err != nil {
 		return err
+	}
+	if s.DuplicateOf != "" {
+		// The original has yet to come back after a restore, and will inherit the cancel.
+		s.cancelRequestedAt = requestedAt
+		return s.update(a.tx)
+	}
+	if !s.canBeCancelled() {
+		return nil
 	}
 	s.cancelRequestedAt = requestedAt
 	s.change = a.history.nextNumber()

@@ -173,6 +173,10 @@ const (
 )
 
 func (x *exchange) takeObjects() error {
+	// A box that has yet to hear of a restore reports too little waiting, so this comes first.
+	if err := x.advance(); err != nil {
+		return err
+	}
 	if err := noteReport(x.db, x.box.ID, x.request.Report); err != nil {
 		return err
 	}
@@ -190,7 +194,7 @@ func (x *exchange) takeObjects() error {
 		offers = nil
 		size = 0
 	}
-	return x.advance()
+	return nil
 }
 
 // write takes some objects in one transaction, and adds their results to the answer.
