@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"orderd/internal/db"
 	"orderd/internal/db/sqlite/fileguard"
 	"orderd/internal/testutil/apitest"
 )
@@ -124,5 +125,83 @@ func TestAnOrderThatWasDeletedByHandAtTheOfficeHoldsUpNoOther(t *testing.T) {
 		hq.wantEvents(next, "created")
 		hq.wantEvents(deleted, "created")
 		hq.equal(north.errorsNaming(deleted), 1)
+	})
+}
+
+func TestAnOrderThatWasDamagedByHandAtTheOfficeHoldsUpNoOther(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		cancelled := north.order("1", anOrder)
+		decided := north.order("2", anOrder)
+		whole := north.order("3", anOrder)
+		north.sync()
+		hq.decide(decided, "rejected")
+		hq.decide(whole, "accepted")
+		hq.exec(`UPDATE orders SET metadata = 'erased' WHERE id <> '` + whole + `'`)
+		north.alice.Post("/orders/"+cancelled+"/cancel", "c", "").WantFirst(202)
+		next := north.order("4", anOrder)
+
+		north.sync()
+		hq.wantStatus(next, "new")
+		north.wantStatus(whole, "accepted")
+		hq.equal(hq.errorsNaming(decided), 1)
+		hq.equal(north.errorsNaming(cancelled), 1)
+
+		// The cancel has been kept, and joining again sends it.
+		hq.exec(`UPDATE orders SET metadata = ''`)
+		hq.must(north.join())
+		north.sync()
+		hq.wantStatus(cancelled, "cancelled")
+	})
+}
+
+func TestAWaitingOrderThatWasDeletedByHandOnTheBoxHoldsUpNoOther(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		deleted := north.order("1", anOrder)
+		next := north.order("2", anOrder)
+		north.exec(`DELETE FROM orders WHERE id = '` + deleted + `'`)
+		north.exec(`DELETE FROM shared_objects WHERE object_id = '` + deleted + `'`)
+		north.sync()
+		hq.wantEvents(next, "created")
+		hq.equal(strings.Contains(north.operator.Get("/admin/office").Field("last_error"), "deleted by hand"), true)
+	})
+}
+
+func TestACancelIsSentThoughItsOriginalWasDamagedByHandOnTheBox(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		second := hq.newBranch("north")
+		original := north.order("k", anOrder)
+		north.sync()
+		retry := second.order("k", anOrder)
+		second.oneExchange(func(w http.ResponseWriter, r *http.Request, office http.Handler) {
+			second.alice.Post("/orders/"+retry+"/cancel", "c", "")
+			office.ServeHTTP(w, r)
+		})
+		second.exec(`UPDATE orders SET metadata = 'erased' WHERE id = '` + original + `'`)
+		second.sync()
+		hq.wantStatus(original, "cancelled")
+	})
+}
+
+// A box whose disk is full has only its reserve, which does not grow with its backlog.
+func TestHearingOfARestoreLeavesTheBacklogUnwritten(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		restore := hq.backUp()
+		north.order("sent", anOrder)
+		north.sync()
+		restore()
+		for i := range 100 {
+			north.order(fmt.Sprint(i), anOrder)
+		}
+		rowsWritten := func() int {
+			var count int
+			north.must(north.db.Write(func(tx db.Tx) error { return tx.QueryRow(`SELECT total_changes()`).Scan(&count) }))
+			return count
+		}
+		before := rowsWritten()
+		north.oneExchange(func(w http.ResponseWriter, r *http.Request, office http.Handler) { office.ServeHTTP(w, r) })
+		hq.equal(north.operator.Get("/admin/office").Field("waiting"), "101")
+		if written := rowsWritten() - before; written > 20 {
+			hq.Fatalf("the box wrote %d rows", written)
+		}
 	})
 }

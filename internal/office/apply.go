@@ -1,7 +1,6 @@
 package office
 
 import (
-	"errors"
 	"fmt"
 	"net/http"
 	"time"
@@ -17,6 +16,7 @@ type application struct {
 
 	// A full disk takes no new objects. It still takes statuses, which let retention
 	// free some of it, until the reserve is low. The rest is needed to go on sending.
+	// The cursor does not pass an object that is left, so later answers repeat this one.
 	diskFull   bool
 	reserveLow bool
 
@@ -68,7 +68,7 @@ func (p *application) takeResult(e entry, r result) error {
 		return p.reject(s, detail)
 	default:
 		p.alarms = append(p.alarms, alarm{s.ID, "the office does not take this object, so it waits here: " + detail})
-		return setAside(p.tx, s.ID, detail)
+		return setAside(p.tx, s.arrival, s.ID, detail)
 	}
 	if err != nil {
 		return err
@@ -112,7 +112,7 @@ func (p *application) takeChange(r record) error {
 		return nil
 	}
 	s, err := Kinds{kind}.find(p.tx, thisBox, r.ID)
-	if errors.Is(err, errDamaged) {
+	if isDamage(err) {
 		p.alarms = append(p.alarms, alarm{r.ID, "this object is damaged, so it cannot take the office's status " + r.Status})
 		return nil
 	}

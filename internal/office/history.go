@@ -91,27 +91,41 @@ func isUnfinished(kind resource.Kind) string {
 	return `status IN (` + strings.Join(unfinished, ", ") + `)`
 }
 
-// changesAfter returns the objects that changed after from.Cursor, oldest change first,
-// and the cursor that follows them. It leaves out the changes that are already answered.
-func (all Kinds) changesAfter(r db.Reader, boxID int64, from place, maxBytes int, answered map[int64]bool) ([]*shared, int64, error) {
+// changes is what one answer tells a box.
+type changes struct {
+	objects []*shared // oldest change first
+	cursor  int64     // the cursor that follows them
+	alarms  []alarm
+}
+
+// changesAfter returns the objects that changed after from.Cursor. It leaves out the
+// changes that are already answered, and damaged objects, which must hold up no other.
+func (all Kinds) changesAfter(r db.Reader, boxID int64, from place, maxBytes int, answered map[int64]bool) (changes, error) {
 	end, count, err := all.fittingChanges(r, boxID, from, maxBytes, answered)
-	if err != nil || count == 0 {
-		return nil, end, err
+	if err != nil {
+		return changes{}, err
 	}
-	var changed []*shared
+	due := changes{cursor: end}
+	if count == 0 {
+		return due, nil
+	}
 	for _, kind := range all {
 		for row := range r.Query(selectShared(kind)+dueChanges(kind), boxID, from.Cursor, end, from.Start) {
 			s, err := scanShared(kind, row)
+			if damage, ok := errors.AsType[damagedError](err); ok {
+				due.alarms = append(due.alarms, alarm{damage.objectID, "this object is damaged, so its box is not told its status"})
+				continue
+			}
 			if err != nil {
-				return nil, 0, err
+				return changes{}, err
 			}
 			if !answered[s.change] {
-				changed = append(changed, s)
+				due.objects = append(due.objects, s)
 			}
 		}
 	}
-	slices.SortFunc(changed, func(a, b *shared) int { return cmp.Compare(a.change, b.change) })
-	return changed, end, nil
+	slices.SortFunc(due.objects, func(a, b *shared) int { return cmp.Compare(a.change, b.change) })
+	return due, nil
 }
 
 // fittingChanges reads only sizes, to find the change at which one answer is full.

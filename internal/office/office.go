@@ -222,7 +222,9 @@ func (x *exchange) write(offers []offer, size int) error {
 		}
 		for _, f := range offers {
 			out, err := a.take(f)
-			if err != nil {
+			if isDamage(err) {
+				out = refuse(unverified, "at the office, "+err.Error())
+			} else if err != nil {
 				return err
 			}
 			a.outcomes = append(a.outcomes, out)
@@ -234,13 +236,17 @@ func (x *exchange) write(offers []offer, size int) error {
 		return err
 	}
 	x.answer.Newest = newest
-	logAlarms(x.log.With().Str("box", x.box.Name).Logger(), a.alarms)
+	x.logAlarms(a.alarms)
 	for i, out := range a.outcomes {
 		if err := x.addResult(offers[i].ID, out); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (x *exchange) logAlarms(alarms []alarm) {
+	logAlarms(x.log.With().Str("box", x.box.Name).Logger(), alarms)
 }
 
 func (x *exchange) addResult(id string, out outcome) error {
@@ -297,22 +303,23 @@ func (x *exchange) addChanges() error {
 	if x.answer.Cursor == x.answer.Newest.Number {
 		return nil
 	}
-	changed, cursor, err := x.kinds.changesAfter(x.db, x.box.ID, x.answer.place, min(x.request.MaxBytes, maxBatchBytes), x.answered)
+	due, err := x.kinds.changesAfter(x.db, x.box.ID, x.answer.place, min(x.request.MaxBytes, maxBatchBytes), x.answered)
 	if err != nil {
 		return err
 	}
+	x.logAlarms(due.alarms)
 	now, err := steadyNow(x.db)
 	if err != nil {
 		return err
 	}
-	for _, s := range changed {
+	for _, s := range due.objects {
 		s.verdict, err = x.secret.sign(x.box.Name, s.origin, s.verdict)
 		if err != nil {
 			return err
 		}
 		x.answer.Objects = append(x.answer.Objects, s.record(now))
 	}
-	x.answer.Cursor = cursor
+	x.answer.Cursor = due.cursor
 	return x.advance()
 }
 

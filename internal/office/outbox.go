@@ -22,35 +22,9 @@ func enqueue(tx db.Tx, id string) error {
 // enqueueAll offers a restored office all that it once had. An object without a proof is
 // in the outbox anyway, or was invalid.
 func enqueueAll(tx db.Tx) error {
-	if err := moveUnprovenLast(tx); err != nil {
-		return err
-	}
 	return tx.Exec(`
 		INSERT INTO outbox (arrival, version, refusal) SELECT arrival, 1, '' FROM shared_objects WHERE box_id = $1 AND proof <> ''
 		ON CONFLICT (arrival) DO UPDATE SET refusal = ''`, thisBox)
-}
-
-// moveUnprovenLast renumbers the waiting objects that the office has never judged, so
-// that they are sent after all that it has. One of them may be a retry of an object
-// that the office announced and forgot, and must not be taken for the original.
-func moveUnprovenLast(tx db.Tx) error {
-	var first, last int64
-	err := tx.QueryRow(`
-		SELECT coalesce(min(arrival), 0), (SELECT coalesce(max(arrival), 0) FROM shared_objects)
-		FROM outbox JOIN shared_objects USING (arrival) WHERE proof = ''`).Scan(&first, &last)
-	if err != nil || first == 0 {
-		return err
-	}
-	shift := last - first + 1
-	err = tx.Exec(`
-		UPDATE outbox SET arrival = arrival + $1
-		WHERE arrival IN (SELECT arrival FROM shared_objects WHERE arrival >= $2 AND proof = '')`, shift, first)
-	if err != nil {
-		return err
-	}
-	return tx.Exec(`
-		UPDATE shared_objects SET arrival = arrival + $1
-		WHERE arrival IN (SELECT arrival - $1 FROM outbox WHERE arrival > $2)`, shift, last)
 }
 
 // dequeue removes the entry, unless its object has changed since it was read.
@@ -60,9 +34,8 @@ func (e entry) dequeue(tx db.Tx) error {
 
 // setAside keeps an object that cannot be delivered from being sent in a loop, or
 // holding up the others. It still counts as waiting.
-func setAside(tx db.Tx, id, cause string) error {
-	return tx.Exec(`UPDATE outbox SET refusal = $2 WHERE arrival = (SELECT arrival FROM shared_objects WHERE object_id = $1)`,
-		id, id+" waits here: "+cause)
+func setAside(tx db.Tx, arrival int64, id, cause string) error {
+	return tx.Exec(`UPDATE outbox SET refusal = $2 WHERE arrival = $1`, arrival, id+" waits here: "+cause)
 }
 
 // noRoom is the refusal of a postponed entry. It is short, since it is stored with each.
@@ -105,22 +78,39 @@ func countWaiting(r db.Reader) (int64, error) {
 	return count, err
 }
 
-// nextBatch returns the oldest entries that fit in maxBytes, and at least one if there is any.
-func (all Kinds) nextBatch(d db.DB, maxBytes int) ([]entry, error) {
-	type queued struct {
-		id      string
-		version int64
-	}
+// queued is a row of the outbox.
+type queued struct {
+	arrival int64
+	version int64
+	id      string
+}
+
+// readQueue returns the rows that are to be sent next, oldest first.
+//
+// Objects that the office has judged come before all others. One of the others may be
+// a retry of an object that the office has announced and forgotten, and must not be
+// taken for the original. So each call sorts the outbox, which is quick beside a request.
+func readQueue(r db.Reader, limit int) ([]queued, error) {
+	rows := r.Query(`
+		SELECT arrival, version, coalesce(object_id, 'an object')
+		FROM outbox LEFT JOIN shared_objects USING (arrival)
+		WHERE refusal = '' ORDER BY proof = '', arrival LIMIT $1`, limit)
 	var queue []queued
-	rows := d.Query(`
-		SELECT (SELECT object_id FROM shared_objects WHERE arrival = outbox.arrival), version
-		FROM outbox WHERE refusal = '' ORDER BY arrival LIMIT $1`, min(maxBytes/recordOverhead+1, maxBatchObjects))
 	for row := range rows {
 		var q queued
-		if err := row.Scan(&q.id, &q.version); err != nil {
+		if err := row.Scan(&q.arrival, &q.version, &q.id); err != nil {
 			return nil, err
 		}
 		queue = append(queue, q)
+	}
+	return queue, nil
+}
+
+// nextBatch returns the next entries that fit in maxBytes, and at least one if there is any.
+func (all Kinds) nextBatch(d db.DB, maxBytes int) ([]entry, error) {
+	queue, err := readQueue(d, min(maxBytes/recordOverhead+1, maxBatchObjects))
+	if err != nil {
+		return nil, err
 	}
 
 	// Each object is read after its version, so it has all the changes that the version counts.
@@ -128,11 +118,13 @@ func (all Kinds) nextBatch(d db.DB, maxBytes int) ([]entry, error) {
 	size := 0
 	for _, q := range queue {
 		s, err := all.find(d, thisBox, q.id)
-		if err != nil && !errors.Is(err, errDamaged) {
+		if err != nil && !isDamage(err) {
 			return nil, err
 		}
 		if s == nil {
-			err := d.Write(func(tx db.Tx) error { return setAside(tx, q.id, "it is damaged, or has been deleted by hand") })
+			err := d.Write(func(tx db.Tx) error {
+				return setAside(tx, q.arrival, q.id, "it is damaged, or has been deleted by hand")
+			})
 			if err != nil {
 				return nil, err
 			}
@@ -156,6 +148,9 @@ func (all Kinds) offer(r db.Reader, e entry, steadyNow db.Time) (record, error) 
 	// A duplicate's cancel is settled once its original is finished. Sent again, it could
 	// reach a restored office before the news that the original was filled.
 	original, err := all.original(r, e.shared)
+	if isDamage(err) {
+		return rec, nil
+	}
 	if err != nil {
 		return record{}, err
 	}

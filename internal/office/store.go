@@ -120,7 +120,18 @@ func selectShared(kind resource.Kind) string {
 		kind.SharedColumns() + joined(kind)
 }
 
-var errDamaged = errors.New("the stored object is damaged")
+// damagedError says that an object's row cannot be read, as after an edit by hand.
+type damagedError struct {
+	objectID string
+	cause    error
+}
+
+func (e damagedError) Error() string { return fmt.Sprintf("%s is damaged: %v", e.objectID, e.cause) }
+
+func isDamage(err error) bool {
+	_, ok := errors.AsType[damagedError](err)
+	return ok
+}
 
 func scanShared(kind resource.Kind, row db.Row) (*shared, error) {
 	s := &shared{kind: kind}
@@ -140,12 +151,12 @@ func scanShared(kind resource.Kind, row db.Row) (*shared, error) {
 	}
 	if reason != "" {
 		if err := json.Unmarshal([]byte(reason), &s.Reason); err != nil {
-			return nil, fmt.Errorf("%w: %w", errDamaged, err)
+			return nil, damagedError{s.ID, err}
 		}
 	}
 	fields, err := fieldsOf(kind, o)
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", errDamaged, err)
+		return nil, damagedError{s.ID, err}
 	}
 	s.Fields = fields
 	return s, nil
