@@ -84,6 +84,26 @@ func TestAReplacedBoxGetsTheOriginalOfALiveDuplicateHoweverOld(t *testing.T) {
 	})
 }
 
+func TestAReplacedBoxGetsAnOldOriginalThatCameBackAfterItsDuplicate(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		restore := hq.backUp()
+		original := north.order("1", withReference(anOrder, "A"))
+		north.sync()
+		hq.decide(original, "accepted", "filled")
+		hq.advance(25 * time.Hour)
+		second := hq.newBranch("north")
+		duplicate := second.order("2", withReference(anOrder, "A"))
+		second.sync()
+
+		restore()
+		second.sync()
+		third := hq.newBranch("north")
+		third.sync()
+		third.wantStatus(duplicate, "duplicate")
+		third.wantStatus(original, "filled")
+	})
+}
+
 func TestWhatComesDownLeavesABoxsOwnOrdersAlone(t *testing.T) {
 	onEachOffice(t, func(hq *site, north *branch) {
 		shared := north.order("k", withReference(anOrder, "A"))

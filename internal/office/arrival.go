@@ -79,10 +79,10 @@ func (a *arrivals) take(f offer) (outcome, error) {
 			return outcome{}, err
 		}
 	}
+	inheritFromLosers(s, twins)
 	if f.Status != statusNew {
 		// The office gave this status, and a restore has made it forget.
 		a.warnIfDoubled(s, twins)
-		inheritCancel(s, twins)
 		return a.store(s)
 	}
 
@@ -95,7 +95,6 @@ func (a *arrivals) take(f offer) (outcome, error) {
 	case other != nil:
 		s.verdict = conflictWith(*other, s.kind)
 	default:
-		inheritCancel(s, twins)
 		if err := a.admit(s, f.proven); err != nil {
 			return outcome{}, err
 		}
@@ -120,6 +119,7 @@ func (a *arrivals) newShared(f offer) (*shared, error) {
 		keyExpiresAt: now.Steady + db.Time(f.keyTimeLeft()),
 		fieldsHash:   f.fieldsHash,
 	}
+	s.wantedUntil = s.keyExpiresAt
 	s.Proof = "" // the office makes each proof when it sends it
 	if f.kind.Lifecycle.Has(statusCancelled) {
 		s.cancelRequestedAt = f.CancelRequestedAt
@@ -161,10 +161,13 @@ func conflictWith(t twin, kind resource.Kind) verdict {
 	}
 }
 
-// inheritCancel passes on the cancel of a duplicate that came back to a restored
-// office before its original did.
-func inheritCancel(s *shared, twins []twin) {
+// inheritFromLosers catches up on the objects that had lost to s, and came back to a
+// restored office before it. It does what sendWinner and cancel could not do then.
+func inheritFromLosers(s *shared, twins []twin) {
 	for _, t := range twins {
+		if t.lostTo() == s.ID {
+			s.wantedUntil = max(s.wantedUntil, t.keyExpiresAt)
+		}
 		if t.DuplicateOf == s.ID && s.cancelRequestedAt == 0 {
 			s.cancelRequestedAt = t.cancelRequestedAt
 		}

@@ -53,6 +53,7 @@ type shared struct {
 	createdAt    db.Time
 	updatedAt    db.Time
 	keyExpiresAt db.Time // by this database's steady clock
+	wantedUntil  db.Time // at an office, for insert: until when a new box needs it, even if finished
 	fieldsHash   string  // at an office
 	change       int64   // at an office, the number of its last change
 }
@@ -198,9 +199,9 @@ func (s *shared) insert(tx db.Tx, stored fieldMap) error {
 		INSERT INTO shared_objects (object_id, kind, box_id, owner_id, request_key, request_hash, reference,
 			taken_at, key_window, key_expires_at, wanted_until, duplicate_of, conflicts_with,
 			cancel_requested_at, proof, fields_hash, change_number)
-		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $10, $11, $12, $13, $14, $15, $16)`,
+		VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16, $17)`,
 		s.ID, s.Kind, s.boxID, s.clientID, s.Key, s.RequestHash, s.reference(),
-		s.TakenAt, s.KeyWindow, s.keyExpiresAt, s.DuplicateOf, s.ConflictsWith,
+		s.TakenAt, s.KeyWindow, s.keyExpiresAt, s.wantedUntil, s.DuplicateOf, s.ConflictsWith,
 		s.cancelRequestedAt, s.Proof, s.fieldsHash, s.change)
 	if err != nil {
 		return err
