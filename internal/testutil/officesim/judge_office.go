@@ -165,6 +165,7 @@ func (l *life) judgeArrival(o *taken, got state) {
 
 	same, other := l.rivalsOf(o)
 	closed := slices.ContainsFunc(gatesOf(o), func(gate string) bool { return l.office.memory.closed[gate] })
+	announced := o.given[state{Status: "new"}] // so work may have begun, whatever has been closed since
 	switch {
 	case got.Status == "duplicate":
 		l.judgeDuplicate(o, got, same.possible)
@@ -172,16 +173,16 @@ func (l *life) judgeArrival(o *taken, got state) {
 		l.tally["arrival: duplicate"]++
 	case got.Status == "new" && len(same.sure)+len(other.sure) > 0:
 		l.Fatal("no key is announced under two ids", "%v is announced, though the office holds %v", o, append(same.sure, other.sure...))
-	case got.Status == "new" && !o.given[got] && l.travelsWithItsOriginal(o):
+	case got.Status == "new" && !announced && l.travelsWithItsOriginal(o):
 		l.Fatal("no key is announced under two ids", "%v is announced, though its box could have told of the original first", o)
 	case len(same.sure) > 0:
 		l.Fatal("arrival", "%v is a duplicate of %v", o, same.sure)
 	case got.Status == "rejected" && got.Reason != "" && (closed || len(other.possible) > 0):
 		o.lostToRival = o.lostToRival || len(other.possible) > 0
 		l.tally["arrival: rejected"]++
-	case got.Status == "new" && o.given[got]: // work may have begun, whatever has been closed since
+	case got.Status == "new" && announced:
 		l.tally["a forgotten object is announced again"]++
-	case closed || len(other.sure) > 0:
+	case closed && !announced || len(other.sure) > 0:
 		l.Fatal("arrival", "%v has to be rejected with a reason: closed %v, in conflict with %v", o, closed, other.sure)
 	case got.Status == "cancelled" && l.cancelReaches(o):
 		l.tally["arrival: cancelled"]++
