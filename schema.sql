@@ -181,7 +181,7 @@ CREATE TABLE health_probe (
 
 -- What an order or a withdrawal has only if a box and its office share it.
 CREATE TABLE shared_objects (
-    arrival             INTEGER PRIMARY KEY, -- the order in which objects came to this database
+    arrival             INTEGER PRIMARY KEY, -- the order in which objects came here; on a box, in which they are sent
     object_id           TEXT    NOT NULL UNIQUE,
     kind                TEXT    NOT NULL,
     box_id              INTEGER NOT NULL, -- at an office, the box's id in clients; on a box 0, and -1 once it has left

@@ -50,7 +50,7 @@ func (p *application) apply(sent []entry, a *answer) error {
 func (p *application) takeResult(e entry, r result) error {
 	sameStatus := r.Verdict != nil && r.Verdict.Status == e.Status
 	if p.reserveLow && !sameStatus {
-		return e.postpone(p.tx)
+		return e.row.postpone(p.tx)
 	}
 	// The object is read again, because a client may have cancelled it meanwhile.
 	s, err := Kinds{e.kind}.find(p.tx, thisBox, e.ID)
@@ -68,12 +68,12 @@ func (p *application) takeResult(e entry, r result) error {
 		return p.reject(s, detail)
 	default:
 		p.alarms = append(p.alarms, alarm{s.ID, "the office does not take this object, so it waits here: " + detail})
-		return setAside(p.tx, s.arrival, s.ID, detail)
+		return e.row.setAside(p.tx, detail)
 	}
 	if err != nil {
 		return err
 	}
-	return e.dequeue(p.tx)
+	return e.row.dequeue(p.tx)
 }
 
 // reject finishes an object that the office has found invalid. A cancel that was requested
@@ -167,7 +167,10 @@ func (p *application) receive(kind resource.Kind, r record) error {
 	if s.Status != statusNew {
 		s.updatedAt = now.Wall
 	}
-	return s.insertBesideRivals(p.tx)
+	if err := s.insertBesideRivals(p.tx); err != nil {
+		return err
+	}
+	return moveToFront(p.tx, s.ID)
 }
 
 // keyExpiry says when the key of a record expires, by this box's steady clock.

@@ -6,10 +6,17 @@ import (
 	"orderd/internal/db"
 )
 
-// entry is an object in a box's outbox, as it was when a request was made.
+// queued is a row of a box's outbox, as it was when a request was made.
+type queued struct {
+	arrival int64
+	version int64 // which each further change to the object raises
+	id      string
+}
+
+// entry is a row of the outbox, with its object.
 type entry struct {
 	*shared
-	version int64 // of the entry, which each further change raises
+	row queued
 }
 
 // enqueue puts an object in the outbox. One that is there already keeps its turn.
@@ -27,15 +34,28 @@ func enqueueAll(tx db.Tx) error {
 		ON CONFLICT (arrival) DO UPDATE SET refusal = ''`, thisBox)
 }
 
-// dequeue removes the entry, unless its object has changed since it was read.
-func (e entry) dequeue(tx db.Tx) error {
-	return tx.Exec(`DELETE FROM outbox WHERE arrival = $1 AND version = $2`, e.arrival, e.version)
+// moveToFront renumbers an object that has come down, so that a restored office hears of
+// it before any that is waiting. One of those may be a retry of it, and must not be
+// taken for the original.
+func moveToFront(tx db.Tx, id string) error {
+	return tx.Exec(`
+		UPDATE shared_objects SET arrival = (SELECT min(arrival) FROM shared_objects) - 1
+		WHERE object_id = $1 AND EXISTS (SELECT 1 FROM outbox)`, id)
+}
+
+// dequeue removes the row, unless its object has changed since it was read.
+func (q queued) dequeue(tx db.Tx) error {
+	return tx.Exec(`DELETE FROM outbox WHERE arrival = $1 AND version = $2`, q.arrival, q.version)
 }
 
 // setAside keeps an object that cannot be delivered from being sent in a loop, or
 // holding up the others. It still counts as waiting.
-func setAside(tx db.Tx, arrival int64, id, cause string) error {
-	return tx.Exec(`UPDATE outbox SET refusal = $2 WHERE arrival = $1`, arrival, id+" waits here: "+cause)
+func (q queued) setAside(tx db.Tx, cause string) error {
+	return q.refuse(tx, q.id+" waits here: "+cause)
+}
+
+func (q queued) refuse(tx db.Tx, refusal string) error {
+	return tx.Exec(`UPDATE outbox SET refusal = $3 WHERE arrival = $1 AND version = $2`, q.arrival, q.version, refusal)
 }
 
 // noRoom is the refusal of a postponed entry. It is short, since it is stored with each.
@@ -43,9 +63,7 @@ const noRoom = "the disk is full"
 
 // postpone sets aside an entry that the office has answered with a status for which the
 // box has no room. The entries behind it can then be sent.
-func (e entry) postpone(tx db.Tx) error {
-	return tx.Exec(`UPDATE outbox SET refusal = $3 WHERE arrival = $1 AND version = $2`, e.arrival, e.version, noRoom)
-}
+func (q queued) postpone(tx db.Tx) error { return q.refuse(tx, noRoom) }
 
 // resumePostponed has the postponed entries sent again. It writes nothing if there are none.
 func resumePostponed(d db.DB) error {
@@ -78,23 +96,12 @@ func countWaiting(r db.Reader) (int64, error) {
 	return count, err
 }
 
-// queued is a row of the outbox.
-type queued struct {
-	arrival int64
-	version int64
-	id      string
-}
-
 // readQueue returns the rows that are to be sent next, oldest first.
-//
-// Objects that the office has judged come before all others. One of the others may be
-// a retry of an object that the office has announced and forgotten, and must not be
-// taken for the original. So each call sorts the outbox, which is quick beside a request.
 func readQueue(r db.Reader, limit int) ([]queued, error) {
 	rows := r.Query(`
 		SELECT arrival, version, coalesce(object_id, 'an object')
 		FROM outbox LEFT JOIN shared_objects USING (arrival)
-		WHERE refusal = '' ORDER BY proof = '', arrival LIMIT $1`, limit)
+		WHERE refusal = '' ORDER BY arrival LIMIT $1`, limit)
 	var queue []queued
 	for row := range rows {
 		var q queued
@@ -106,7 +113,7 @@ func readQueue(r db.Reader, limit int) ([]queued, error) {
 	return queue, nil
 }
 
-// nextBatch returns the next entries that fit in maxBytes, and at least one if there is any.
+// nextBatch returns the oldest entries that fit in maxBytes, and at least one if there is any.
 func (all Kinds) nextBatch(d db.DB, maxBytes int) ([]entry, error) {
 	queue, err := readQueue(d, min(maxBytes/recordOverhead+1, maxBatchObjects))
 	if err != nil {
@@ -122,9 +129,7 @@ func (all Kinds) nextBatch(d db.DB, maxBytes int) ([]entry, error) {
 			return nil, err
 		}
 		if s == nil {
-			err := d.Write(func(tx db.Tx) error {
-				return setAside(tx, q.arrival, q.id, "it is damaged, or has been deleted by hand")
-			})
+			err := d.Write(func(tx db.Tx) error { return q.setAside(tx, "it is damaged, or has been deleted by hand") })
 			if err != nil {
 				return nil, err
 			}
@@ -134,7 +139,7 @@ func (all Kinds) nextBatch(d db.DB, maxBytes int) ([]entry, error) {
 		if len(batch) > 0 && size > maxBytes {
 			break
 		}
-		batch = append(batch, entry{shared: s, version: q.version})
+		batch = append(batch, entry{shared: s, row: q})
 	}
 	return batch, nil
 }
