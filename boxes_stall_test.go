@@ -145,12 +145,14 @@ func TestAnOrderThatWasDamagedByHandAtTheOfficeHoldsUpNoOther(t *testing.T) {
 		north.wantStatus(whole, "accepted")
 		hq.equal(hq.errorsNaming(decided), 1)
 		hq.equal(north.errorsNaming(cancelled), 1)
+		hq.equal(north.operator.Get("/admin/office").Field("waiting"), "2")
 
-		// The cancel has been kept, and joining again sends it.
+		// After a repair, joining again settles both.
 		hq.exec(`UPDATE orders SET metadata = ''`)
 		hq.must(north.join())
 		north.sync()
 		hq.wantStatus(cancelled, "cancelled")
+		north.wantStatus(decided, "rejected")
 	})
 }
 

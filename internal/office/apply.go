@@ -36,11 +36,19 @@ func (p *application) apply(sent []entry, a *answer) error {
 		}
 	}
 	if p.reserveLow {
-		p.deferred = len(a.Objects) > 0
+		p.deferred = len(a.Objects)+len(a.Damaged) > 0
 		return nil
 	}
 	for _, r := range a.Objects {
 		if err := p.takeChange(r); err != nil {
+			return err
+		}
+	}
+	if p.deferred {
+		return nil // the damaged ones will be named again
+	}
+	for _, id := range a.Damaged {
+		if err := enqueue(p.tx, id); err != nil {
 			return err
 		}
 	}

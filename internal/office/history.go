@@ -94,12 +94,12 @@ func isUnfinished(kind resource.Kind) string {
 // changes is what one answer tells a box.
 type changes struct {
 	objects []*shared // oldest change first
-	cursor  int64     // the cursor that follows them
-	alarms  []alarm
+	damaged []string  // the ids of those that cannot be read, which must hold up no other
+	cursor  int64     // the cursor that follows them all
 }
 
 // changesAfter returns the objects that changed after from.Cursor. It leaves out the
-// changes that are already answered, and damaged objects, which must hold up no other.
+// changes that are already answered.
 func (all Kinds) changesAfter(r db.Reader, boxID int64, from place, maxBytes int, answered map[int64]bool) (changes, error) {
 	end, count, err := all.fittingChanges(r, boxID, from, maxBytes, answered)
 	if err != nil {
@@ -113,7 +113,7 @@ func (all Kinds) changesAfter(r db.Reader, boxID int64, from place, maxBytes int
 		for row := range r.Query(selectShared(kind)+dueChanges(kind), boxID, from.Cursor, end, from.Start) {
 			s, err := scanShared(kind, row)
 			if damage, ok := errors.AsType[damagedError](err); ok {
-				due.alarms = append(due.alarms, alarm{damage.objectID, "this object is damaged, so its box is not told its status"})
+				due.damaged = append(due.damaged, damage.objectID)
 				continue
 			}
 			if err != nil {

@@ -142,6 +142,7 @@ func (x *exchange) startAfresh() error {
 	x.answer.place = place{Newest: newest, Start: newest.Number}
 	x.answer.Results = nil
 	x.answer.Objects = nil
+	x.answer.Damaged = nil
 	return err
 }
 
@@ -236,17 +237,13 @@ func (x *exchange) write(offers []offer, size int) error {
 		return err
 	}
 	x.answer.Newest = newest
-	x.logAlarms(a.alarms)
+	logAlarms(x.log.With().Str("box", x.box.Name).Logger(), a.alarms)
 	for i, out := range a.outcomes {
 		if err := x.addResult(offers[i].ID, out); err != nil {
 			return err
 		}
 	}
 	return nil
-}
-
-func (x *exchange) logAlarms(alarms []alarm) {
-	logAlarms(x.log.With().Str("box", x.box.Name).Logger(), alarms)
 }
 
 func (x *exchange) addResult(id string, out outcome) error {
@@ -307,7 +304,10 @@ func (x *exchange) addChanges() error {
 	if err != nil {
 		return err
 	}
-	x.logAlarms(due.alarms)
+	for _, id := range due.damaged {
+		x.log.Error().Str("box", x.box.Name).Str("object", id).Msg("this object is damaged, so its box cannot be told its status")
+	}
+	x.answer.Damaged = due.damaged
 	now, err := steadyNow(x.db)
 	if err != nil {
 		return err

@@ -22,8 +22,8 @@ type entry struct {
 // enqueue puts an object in the outbox. One that is there already keeps its turn.
 func enqueue(tx db.Tx, id string) error {
 	return tx.Exec(`
-		INSERT INTO outbox (arrival, version, refusal) SELECT arrival, 1, '' FROM shared_objects WHERE object_id = $1
-		ON CONFLICT (arrival) DO UPDATE SET version = version + 1, refusal = ''`, id)
+		INSERT INTO outbox (arrival, version, refusal) SELECT arrival, 1, '' FROM shared_objects WHERE object_id = $1 AND box_id = $2
+		ON CONFLICT (arrival) DO UPDATE SET version = version + 1, refusal = ''`, id, thisBox)
 }
 
 // enqueueAll offers a restored office all that it once had. An object without a proof is

@@ -84,6 +84,10 @@ type answer struct {
 	place
 	Results []result `json:"results,omitzero"` // one for each object of the request, in its order
 	Objects records  `json:"objects,omitzero"` // those that changed after the request's cursor
+
+	// Damaged has the ids of objects that changed too, but that the office cannot read.
+	// The box offers them, so that they wait in its outbox until they are repaired.
+	Damaged []string `json:"damaged,omitzero"`
 }
 
 // record is all that one end tells the other about an object.
