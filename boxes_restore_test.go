@@ -252,3 +252,38 @@ func TestTheCancelOfADuplicateReachesARetryThatItsOriginalLosesTo(t *testing.T) 
 		hq.wantStatus(winner, "cancelled")
 	})
 }
+
+func TestTwoDuplicatesThatComeBackFromDifferentRestoresMakeNoLoop(t *testing.T) {
+	onEachOffice(t, func(hq *site, north *branch) {
+		second := hq.newBranch("north")
+		first := north.order("k", anOrder)
+		retry := second.order("k", anOrder)
+		restore := hq.backUp()
+		north.sync()
+		second.sync()
+
+		// After one restore the office meets them in the other order, as backups of the boxes would send them.
+		backups := hq.rawBox("north")
+		unsent := map[any]record{}
+		for _, r := range backups.offer().Objects {
+			unsent[r["id"]] = r.with("status", "new").with("duplicate_of", "").with("proof", "")
+		}
+		restore()
+		backups.offer(unsent[retry], unsent[first])
+		reversed := backups.offer().Objects
+
+		// After another, each comes back as the duplicate of the other.
+		restore()
+		for _, r := range reversed {
+			if r["id"] == first {
+				backups.offer(r)
+			}
+		}
+		hq.wantStatus(first, "duplicate")
+		second.sync()
+		for _, s := range []*site{hq, second.site} {
+			s.wantStatus(retry, "new")
+			s.equal(s.errorsNaming(retry), 1)
+		}
+	})
+}
