@@ -9,7 +9,7 @@ import (
 )
 
 // FaultKinds is how many kinds of fault there are.
-const FaultKinds = 22
+const FaultKinds = 25
 
 // lossKinds is how many of them, at the end of the list, lose data. They are drawn
 // more often, since the hardest cases take two of them.
@@ -40,6 +40,9 @@ func (l *life) faults() [FaultKinds]fault {
 		{"a busy box is replaced", l.replaceBusyBox},
 		{"a box is replaced after the window", l.replaceBoxLate},
 		{"the office forgets two fills", l.forgetFills},
+		{"the office forgets a new order", l.forgetAnnouncement},
+		{"a cancel comes back before its original", l.cancelBeforeOriginalReturns},
+		{"a retry comes back before its original", l.reverseRoles},
 		{"a box is restored", l.restoreBox},
 		{"the office is restored", l.restoreOffice},
 		{"a box is replaced", func() { l.replaceBox(l.anyBox()) }},

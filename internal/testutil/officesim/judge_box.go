@@ -92,6 +92,9 @@ func (l *life) judgeStatusOnBox(b *box, o *taken, from, to state) {
 	case from.Status == "" || to.follows(from):
 	case o.rolledBack && l.mayHaveDeleted(b, o.ID): // and got it back from an office that knows less
 	case o.rolledBack && from.Status == to.Status: // decided twice, with two reasons
+	case o.rolledBack && from.Status == "duplicate" && to.open() && l.objects[from.DuplicateOf].lostToRival:
+		l.tally["a duplicate becomes the original"]++
+		b.overruled = append(b.overruled, o)
 	case o.rolledBack && from.finished() && to.finished():
 		l.tally["two final statuses meet"]++
 		b.overruled = append(b.overruled, o)

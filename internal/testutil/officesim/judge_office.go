@@ -34,6 +34,17 @@ func (m officeMemory) clone() officeMemory {
 
 func (m officeMemory) holds(id string) bool { return m.held[id].Status != "" }
 
+// leadsTo says whether duplicate_of leads from one object to another, in one step or more.
+func (m officeMemory) leadsTo(from, to string) bool {
+	for range len(m.held) {
+		from = m.held[from].DuplicateOf
+		if from == to || from == "" {
+			break
+		}
+	}
+	return from == to
+}
+
 func (l *life) readOfficeFeed() {
 	m := &l.office.memory
 	events, cursor := l.readFeed(l.office.node, m.cursor)
@@ -80,6 +91,9 @@ func (l *life) judgeOfficeEvent(e event) {
 	held.state = e.Data.state
 	m.held[o.ID] = held
 	o.given[held.state] = true
+	if m.leadsTo(o.ID, o.ID) {
+		l.Fatal("a duplicate leads to its original", "%v is a duplicate of its own duplicate, so neither is carried out", o)
+	}
 }
 
 // identify demands that an object is one that a client was told of, with the same fields.
@@ -177,7 +191,7 @@ func (l *life) judgeArrival(o *taken, got state) {
 		l.Fatal("no key is announced under two ids", "%v is announced, though its box could have told of the original first", o)
 	case len(same.sure) > 0:
 		l.Fatal("arrival", "%v is a duplicate of %v", o, same.sure)
-	case got.Status == "rejected" && got.Reason != "" && (closed || len(other.possible) > 0):
+	case got.Status == "rejected" && got.Reason != "" && (closed && !o.acknowledged || len(other.possible) > 0):
 		o.lostToRival = o.lostToRival || len(other.possible) > 0
 		l.tally["arrival: rejected"]++
 	case got.Status == "new" && announced:

@@ -1,9 +1,9 @@
 // Package officesim runs a real office and up to three real boxes in virtual
 // time. It is for tests only.
 //
-// A seed draws a life: faults (faults.go, restores.go, mishaps.go) among the work
-// of clients (clients.go) and operators (operators.go). Now and then, and at the
-// end, the faults stop and both sides must agree (settle.go). The judge
+// A seed draws a life: faults (faults.go, restores.go, mishaps.go, forgetting.go) among
+// the work of clients (clients.go) and operators (operators.go). Now and then, and at
+// the end, the faults stop and both sides must agree (settle.go). The judge
 // (judge_office.go, judge_box.go) uses only commands and HTTP routes. It never
 // reads a database, or the body of a sync.
 //

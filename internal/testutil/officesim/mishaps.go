@@ -36,6 +36,14 @@ func (l *life) fill(b *box, o *taken) {
 	}
 }
 
+// sendLarge sends an object that fills a box's first sync by itself.
+func (l *life) sendLarge(b *box) {
+	r := l.newRequest(b.branch)
+	padding := `"metadata":{"padding":"` + strings.Repeat("x", 20_000) + `",`
+	r.body = strings.Replace(r.body, `"metadata":{`, padding, 1)
+	l.send(b, r)
+}
+
 // rushClosedGate has several orders meet a closed gate in one sync.
 func (l *life) rushClosedGate() {
 	b := l.anyBox()
@@ -62,10 +70,7 @@ func (l *life) raiseCache() {
 func (l *life) replaceBusyBox() {
 	old := l.healthyBox()
 	for range 3 {
-		r := l.newRequest(old.branch)
-		padding := `"metadata":{"padding":"` + strings.Repeat("x", 20_000) + `",`
-		r.body = strings.Replace(r.body, `"metadata":{`, padding, 1)
-		l.send(old, r)
+		l.sendLarge(old)
 	}
 	l.cancelOnItsWay(old)
 	l.shelve(old)
@@ -97,29 +102,4 @@ func (l *life) replaceBoxLate() {
 	l.settle()
 	l.bringBack(old)
 	l.awaitArrival(late)
-}
-
-// forgetFills restores the office to before it filled two orders. It rejects the
-// one that it still holds, and lacks the other.
-func (l *life) forgetFills() {
-	b := l.healthyBox()
-	held := l.send(b, l.newOrder(b.branch))
-	l.awaitArrival(held)
-	saved := l.backUpOffice()
-	l.fill(b, held)
-	l.fill(b, l.send(b, l.newOrder(b.branch)))
-
-	l.killOffice()
-	for _, running := range l.runningBoxes() {
-		l.inspect(running)
-	}
-	l.rollBackOffice(saved.memory)
-	l.restore(l.office.node, saved.backup)
-	l.setStatus(held, state{Status: "rejected"})
-	if b.Retain > 0 {
-		l.interruptRecovery(b)
-	}
-	// However old the order is by then, the box has had to keep it for the office.
-	b.overruled = append(b.overruled, held)
-	l.settle()
 }

@@ -114,6 +114,7 @@ type taken struct {
 	asked map[state]bool // by the office's operators
 	given map[state]bool // in the office's feed
 
+	acknowledged       bool // every copy of it knows that the office has announced it
 	cancelAsked        bool
 	cancelledBeforeUp  bool // no copy without the cancel can reach the office
 	lostToRival        bool // it has arrived as a duplicate, or may have been rejected for a conflict

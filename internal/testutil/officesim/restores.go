@@ -127,16 +127,22 @@ func (l *life) interruptRecovery(b *box) {
 	}
 }
 
+func (l *life) backUpBox(b *box) boxBackup {
+	l.start(b.node)
+	l.inspect(b)
+	saved := boxBackup{
+		backup: l.backUp(b.node), memory: b.memory.clone(),
+		operator: b.operator, retain: b.Retain, retainOpen: b.RetainOpen,
+	}
+	b.backups = append(b.backups, saved)
+	clear(b.unsent)
+	return saved
+}
+
 // anyBackupOf takes a backup and works on, or else draws an older one.
 func (l *life) anyBackupOf(b *box) boxBackup {
 	if len(b.backups) == 0 || l.dice.Chance(0.5) {
-		l.start(b.node)
-		l.inspect(b)
-		b.backups = append(b.backups, boxBackup{
-			backup: l.backUp(b.node), memory: b.memory.clone(),
-			operator: b.operator, retain: b.Retain, retainOpen: b.RetainOpen,
-		})
-		clear(b.unsent)
+		l.backUpBox(b)
 		l.workOn(b)
 	}
 	return simhost.OneOf(l.dice, b.backups...)
