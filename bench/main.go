@@ -33,13 +33,13 @@ func main() {
 	b := &bench{postgresURL: os.Getenv("ORDERD_TEST_POSTGRES"), quietTokens: map[string]string{}}
 	flag.IntVar(&b.rounds, "rounds", 9, "turns that each server gets")
 	flag.DurationVar(&b.duration, "duration", 3*time.Second, "of each workload in each turn")
-	only := flag.String("only", "peers,postgres,snapshot,million,keys,flood,reads,desk,sustained,delivery,retention,idle,slow-disk,office", "the parts to run")
+	only := flag.String("only", "peers,postgres,snapshot,million,keys,flood,reads,desk,sustained,delivery,retention,idle,slow-disk,office,unjoined", "the parts to run")
 	flag.Parse()
 
 	b.dir = must(os.MkdirTemp("", "orderd-bench-"))
 	defer os.RemoveAll(b.dir)
 	defer func() { b.running.stop() }()
-	output("env", "CGO_ENABLED=0", "go", "build", "-C", "..", "-trimpath", "-ldflags=-s -w", "-o", b.path("orderd"), ".")
+	b.build("orderd")
 	output("go", "build", "-o", b.path("peers"), "./peers")
 	fmt.Printf("%d cores, %s; medians of %d rounds of %s\n", runtime.NumCPU(), runtime.Version(), b.rounds, b.duration)
 
@@ -52,7 +52,7 @@ func main() {
 		"peers": b.peers, "postgres": b.postgres, "snapshot": b.snapshot, "million": b.million, "reads": b.reads,
 		"desk":      b.desk,
 		"sustained": b.sustained, "delivery": b.delivery, "retention": b.retention, "idle": b.idle, "slow-disk": b.slowDisk,
-		"keys": b.keys, "flood": b.flood, "office": b.office,
+		"keys": b.keys, "flood": b.flood, "office": b.office, "unjoined": b.unjoined,
 	}
 	for name := range strings.SplitSeq(*only, ",") {
 		if parts[name] == nil {
@@ -61,6 +61,12 @@ func main() {
 		fmt.Printf("\n## %s\n", name)
 		parts[name]()
 	}
+}
+
+// build builds orderd as a release is built, under the given name.
+func (b *bench) build(name string, flags ...string) {
+	command := []string{"CGO_ENABLED=0", "go", "build", "-C", "..", "-trimpath", "-ldflags=-s -w", "-o", b.path(name)}
+	output("env", slices.Concat(command, flags, []string{"."})...)
 }
 
 func (b *bench) creates() workload {

@@ -27,8 +27,8 @@ type server struct {
 func (b *bench) start(name, db string, flags ...string) *server {
 	s := &server{addr: freeAddr(), keyHeader: "Idempotency-Key", token: "token"}
 	flags = append(flags, "--addr", s.addr, "--db", db)
-	if name == "orderd" {
-		s.cmd = exec.Command(b.path("orderd"), flags...)
+	if strings.HasPrefix(name, "orderd") {
+		s.cmd = exec.Command(b.path(name), flags...)
 		s.token = output(b.path("orderd"), "token", "add", "--db", db, "bench")
 		s.operatorsToken = output(b.path("orderd"), "token", "add", "--db", db, "--operator", "ops")
 	} else {
