@@ -106,6 +106,19 @@ func TestARetryThatARestoredOfficeTookForNewIsCaughtOrReported(t *testing.T) {
 	})
 }
 
+// meetInReverse restores the office, and offers it the retry before the first order, as
+// backups of north's boxes would. It returns the box that has done so.
+func (s *site) meetInReverse(restore func(), first, retry string) rawBox {
+	backups := s.rawBox("north")
+	unsent := map[any]record{}
+	for _, r := range backups.offer().Objects {
+		unsent[r["id"]] = r.with("status", "new").with("duplicate_of", "").with("proof", "")
+	}
+	restore()
+	backups.offer(unsent[retry], unsent[first])
+	return backups
+}
+
 func TestTwoOrdersNeverEndAsDuplicatesOfEachOther(t *testing.T) {
 	onEachOffice(t, func(hq *site, north *branch) {
 		second := hq.newBranch("north")
@@ -115,14 +128,7 @@ func TestTwoOrdersNeverEndAsDuplicatesOfEachOther(t *testing.T) {
 		north.sync()
 		second.sync()
 
-		// The restored office meets them in the other order, as backups of the boxes would send them.
-		backups := hq.rawBox("north")
-		unsent := map[any]record{}
-		for _, r := range backups.offer().Objects {
-			unsent[r["id"]] = r.with("status", "new").with("duplicate_of", "").with("proof", "")
-		}
-		restoreOffice()
-		backups.offer(unsent[retry], unsent[first])
+		hq.meetInReverse(restoreOffice, first, retry)
 		second.sync()
 		for _, s := range []*site{hq, second.site} {
 			s.wantStatus(first, "duplicate")
@@ -262,17 +268,10 @@ func TestTwoDuplicatesThatComeBackFromDifferentRestoresMakeNoLoop(t *testing.T) 
 		north.sync()
 		second.sync()
 
-		// After one restore the office meets them in the other order, as backups of the boxes would send them.
-		backups := hq.rawBox("north")
-		unsent := map[any]record{}
-		for _, r := range backups.offer().Objects {
-			unsent[r["id"]] = r.with("status", "new").with("duplicate_of", "").with("proof", "")
-		}
-		restore()
-		backups.offer(unsent[retry], unsent[first])
+		backups := hq.meetInReverse(restore, first, retry)
 		reversed := backups.offer().Objects
 
-		// After another, each comes back as the duplicate of the other.
+		// After another restore, each comes back as the duplicate of the other.
 		restore()
 		for _, r := range reversed {
 			if r["id"] == first {
