@@ -74,7 +74,11 @@ func onEachDatabase(t *testing.T, test func(s *site)) {
 
 func newSite(t *testing.T, database string) *site {
 	s := &site{T: t, database: database, ttl: testTTL, booted: time.Now().Truncate(time.Millisecond), bootID: "first"}
+	// Opening reads the uptime and then the system clock. Time that passed in between
+	// would shift the steady clock after a step, and tests of that are exact to a millisecond.
+	s.frozen.Store(s.booted.UnixMilli())
 	s.open()
+	s.frozen.Store(0)
 	t.Cleanup(func() { s.must(s.db.Close()) })
 	listener := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		s.handler.Load().(http.Handler).ServeHTTP(w, r)
