@@ -40,6 +40,7 @@ type branch struct {
 	// intercept, if set, stands between the box and the office.
 	intercept atomic.Pointer[func(w http.ResponseWriter, r *http.Request, hq http.Handler)]
 	longPolls chan struct{}
+	carrying  sync.RWMutex // read-locked by each request on the link
 }
 
 func testMachine() host.Machine {
@@ -81,6 +82,8 @@ func (b *branch) join() error {
 
 // carry passes a request to the office, and notes when the box has nothing left to do.
 func (b *branch) carry(w http.ResponseWriter, r *http.Request) {
+	b.carrying.RLock()
+	defer b.carrying.RUnlock()
 	body, err := io.ReadAll(r.Body)
 	if err != nil {
 		return
@@ -123,6 +126,14 @@ func (b *branch) sync() {
 	b.Helper()
 	defer b.connect()()
 	b.awaitLongPoll()
+}
+
+// syncToTheEnd is sync, and also waits until the office is done with the long poll that the box gave up.
+func (b *branch) syncToTheEnd() {
+	b.Helper()
+	b.sync()
+	b.carrying.Lock()
+	defer b.carrying.Unlock()
 }
 
 // oneExchange lets the box make one request, which handle answers. Its link then fails.

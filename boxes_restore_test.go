@@ -164,10 +164,10 @@ func TestARestoredOfficeHearsOfAnOriginalBeforeARetryThatItNeverJudged(t *testin
 func TestARestoredOfficeDoesNotShowABoxAsCaughtUpBeforeItHasSentAnything(t *testing.T) {
 	onEachOffice(t, func(hq *site, north *branch) {
 		id := north.order("k", anOrder)
-		north.sync()
+		north.syncToTheEnd()
 		restore := hq.backUp()
 		hq.decide(id, "accepted", "filled")
-		north.sync()
+		north.syncToTheEnd()
 		restore()
 		hq.advance(time.Hour)
 		lastSeen := func() time.Time {
