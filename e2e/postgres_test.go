@@ -5,6 +5,7 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
@@ -84,16 +85,28 @@ func startCluster(t *testing.T, primaryPort ...string) cluster {
 	pgtest.Require(t)
 	dir, err := os.MkdirTemp("", "orderd-postgres-") // where another user can reach it
 	must(t, err)
-	free, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
-	free.Close()
-	c := cluster{t, dir, strconv.Itoa(free.Addr().(*net.TCPAddr).Port)}
+	c := cluster{t, dir, unusedLowPort(t)}
 	t.Cleanup(func() {
 		_ = exec.Command("../scripts/postgres", "ctl", dir, "stop", "-m", "immediate").Run() // it may be dead already
 		os.RemoveAll(dir)
 	})
 	output(t, exec.Command("../scripts/postgres", append([]string{"start", dir, c.port}, primaryPort...)...))
 	return c
+}
+
+// unusedLowPort is below the ports that the system hands out. One of those could go to
+// another test's socket while a cluster is being made, or is stopped.
+func unusedLowPort(t *testing.T) string {
+	for range 100 {
+		port := strconv.Itoa(10_000 + rand.IntN(10_000))
+		free, err := net.Listen("tcp", "127.0.0.1:"+port)
+		if err == nil {
+			must(t, free.Close())
+			return port
+		}
+	}
+	t.Fatal("no port is free")
+	return ""
 }
 
 func (c cluster) ctl(args ...string) {
