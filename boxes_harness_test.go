@@ -157,6 +157,15 @@ func (b *branch) oneExchange(handle func(w http.ResponseWriter, r *http.Request,
 	b.intercept.Store(nil)
 }
 
+// cancelInFlight has alice cancel an order during one exchange. The box gets that
+// exchange's answer, and the cancel still waits.
+func (b *branch) cancelInFlight(id string) {
+	b.oneExchange(func(w http.ResponseWriter, r *http.Request, hq http.Handler) {
+		b.alice.Post("/orders/"+id+"/cancel", "c", "")
+		hq.ServeHTTP(w, r)
+	})
+}
+
 func (b *branch) awaitLongPoll() {
 	b.Helper()
 	select {

@@ -203,10 +203,7 @@ func TestTheCancelOfADuplicateReachesAnOriginalThatComesBackAccepted(t *testing.
 		hq.decide(original, "accepted")
 
 		retry := replacement.order("k", anOrder)
-		replacement.oneExchange(func(w http.ResponseWriter, r *http.Request, office http.Handler) {
-			replacement.alice.Post("/orders/"+retry+"/cancel", "c", "")
-			office.ServeHTTP(w, r)
-		})
+		replacement.cancelInFlight(retry)
 		replacement.wantStatus(retry, "duplicate")
 
 		restore()
@@ -243,10 +240,7 @@ func TestTheCancelOfADuplicateReachesARetryThatItsOriginalLosesTo(t *testing.T) 
 		original := north.order("k", anOrder)
 		north.sync()
 		retry := second.order("k", anOrder)
-		second.oneExchange(func(w http.ResponseWriter, r *http.Request, office http.Handler) {
-			second.alice.Post("/orders/"+retry+"/cancel", "c", "")
-			office.ServeHTTP(w, r)
-		})
+		second.cancelInFlight(retry)
 		second.wantStatus(retry, "duplicate")
 
 		restore()

@@ -174,10 +174,7 @@ func TestACancelIsSentThoughItsOriginalWasDamagedByHandOnTheBox(t *testing.T) {
 		original := north.order("k", anOrder)
 		north.sync()
 		retry := second.order("k", anOrder)
-		second.oneExchange(func(w http.ResponseWriter, r *http.Request, office http.Handler) {
-			second.alice.Post("/orders/"+retry+"/cancel", "c", "")
-			office.ServeHTTP(w, r)
-		})
+		second.cancelInFlight(retry)
 		second.exec(`UPDATE orders SET metadata = 'erased' WHERE id = '` + original + `'`)
 		second.sync()
 		hq.wantStatus(original, "cancelled")
